@@ -1,0 +1,92 @@
+// The lane type of the CPU: a vector of floats with the operations of lane_scalar.h.
+// Compiler flags choose the instruction set. No operation mixes lanes, except `any`.
+#pragma once
+#include "lane_scalar.h"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace trio {
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+typedef float Floats __attribute__((vector_size(4 * LANES)));
+typedef int Ints __attribute__((vector_size(4 * LANES)));
+
+struct Lanes {
+    Floats v;
+    Lanes() = default;
+    Lanes(Floats all) : v(all) {}
+    Lanes(float one) : v(one - Floats{}) {}
+};
+
+TRIO_FN Lanes operator+(Lanes a, Lanes b) { return a.v + b.v; }
+TRIO_FN Lanes operator-(Lanes a, Lanes b) { return a.v - b.v; }
+TRIO_FN Lanes operator*(Lanes a, Lanes b) { return a.v * b.v; }
+TRIO_FN Lanes operator-(Lanes a) { return -a.v; }
+TRIO_FN Lanes magnitude(Lanes a) { return (Floats)((Ints)a.v & 0x7fffffff); }
+
+#if defined(__AVX512F__)
+
+struct Mask { __mmask16 m; };
+TRIO_FN Mask operator<(Lanes a, Lanes b) { return {_mm512_cmp_ps_mask(a.v, b.v, _CMP_LT_OQ)}; }
+TRIO_FN Mask operator==(Lanes a, Lanes b) { return {_mm512_cmp_ps_mask(a.v, b.v, _CMP_EQ_OQ)}; }
+TRIO_FN Mask operator&(Mask a, Mask b) { return {_kand_mask16(a.m, b.m)}; }
+TRIO_FN Mask operator|(Mask a, Mask b) { return {_kor_mask16(a.m, b.m)}; }
+TRIO_FN Mask operator!(Mask a) { return {_knot_mask16(a.m)}; }
+TRIO_FN bool any(Mask a) { return a.m != 0; }
+TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) { return _mm512_mask_blend_ps(where.m, b.v, a.v); }
+TRIO_FN Lanes lesser(Lanes a, Lanes b) { return _mm512_min_ps(a.v, b.v); }
+TRIO_FN Lanes greater(Lanes a, Lanes b) { return _mm512_max_ps(a.v, b.v); }
+TRIO_FN Lanes root(Lanes a) { return _mm512_sqrt_ps(a.v); }
+// One Newton step takes the 14-bit estimates to full precision, sooner than a division ends.
+TRIO_FN Lanes inv(Lanes a) {
+    Lanes y = _mm512_rcp14_ps(a.v);
+    return y + y * (1.0f - a * y);
+}
+TRIO_FN Lanes inv_sqrt(Lanes a) {
+    Lanes y = _mm512_rsqrt14_ps(a.v);
+    return y + (0.5f * y) * (1.0f - (a * y) * y);
+}
+
+#else
+
+struct Mask { Ints m; };
+TRIO_FN Mask operator<(Lanes a, Lanes b) { return {a.v < b.v}; }
+TRIO_FN Mask operator==(Lanes a, Lanes b) { return {a.v == b.v}; }
+TRIO_FN Mask operator&(Mask a, Mask b) { return {a.m & b.m}; }
+TRIO_FN Mask operator|(Mask a, Mask b) { return {a.m | b.m}; }
+TRIO_FN Mask operator!(Mask a) { return {~a.m}; }
+
+#if defined(__AVX2__)
+TRIO_FN bool any(Mask a) { return _mm256_movemask_ps((Floats)a.m) != 0; }
+TRIO_FN Lanes root(Lanes a) { return _mm256_sqrt_ps(a.v); }
+TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) { return _mm256_blendv_ps(b.v, a.v, (Floats)where.m); }
+#else
+TRIO_FN bool any(Mask a) { return (a.m[0] | a.m[1] | a.m[2] | a.m[3]) != 0; }
+TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) {
+    return (Floats)(((Ints)a.v & where.m) | ((Ints)b.v & ~where.m));
+}
+#if defined(__SSE2__)
+TRIO_FN Lanes root(Lanes a) { return _mm_sqrt_ps(a.v); }
+#else
+TRIO_FN Lanes root(Lanes a) { return Floats{sqrtf(a.v[0]), sqrtf(a.v[1]), sqrtf(a.v[2]), sqrtf(a.v[3])}; }
+#endif
+#endif
+
+TRIO_FN Lanes lesser(Lanes a, Lanes b) { return a.v < b.v ? a.v : b.v; }
+TRIO_FN Lanes greater(Lanes a, Lanes b) { return a.v > b.v ? a.v : b.v; }
+TRIO_FN Lanes inv(Lanes a) { return 1.0f / a.v; }
+TRIO_FN Lanes inv_sqrt(Lanes a) { return inv(root(a)); }
+
+#endif
+
+TRIO_FN Mask operator>(Lanes a, Lanes b) { return b < a; }
+
+}  // namespace trio

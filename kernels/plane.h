@@ -1,0 +1,89 @@
+// From three hits to the decay plane, and the checks that an event can be used at all.
+#pragma once
+#include "clock.h"
+
+namespace trio {
+
+constexpr float COINCIDENT_MM = 1e-2f;
+constexpr float COLLINEAR_RATIO = 1e-4f;  // the triangle's height over its longest side
+constexpr float MEV_LIKE_SUM = 5.0f;
+
+template <class F> struct Frame { Vec3<F> origin, u, v; };
+
+// An event in its plane. The corners run anticlockwise from (0, 0) and (b, 0).
+template <class F> struct Event {
+    Vec2<F> corner[3];
+    F path_mm[3];  // c t
+    F energy_kev[3], energy_weight[3], time_weight;
+};
+
+TRIO_MATH void order_pair(Hit<F> &a, Hit<F> &b) {
+    Vec3<F> p = a.at, q = b.at;
+    swap_where((q.x < p.x) | ((q.x == p.x) & ((q.y < p.y) | ((q.y == p.y) & (q.z < p.z)))), a, b);
+}
+
+// One order for any permutation of the hits, so that even the rounding is the same.
+TRIO_MATH void order_hits(Hit<F> (&hit)[3]) {
+    order_pair(hit[0], hit[1]), order_pair(hit[1], hit[2]), order_pair(hit[0], hit[1]);
+}
+
+TRIO_MATH F input_status(const Hit<F> (&hit)[3]) {
+    F side2[3], energy[3], time[3], all = 0.0f;
+    EACH_HIT(i) {
+        Vec3<F> side = hit[next(i)].at - hit[i].at;
+        side2[i] = dot(side, side), energy[i] = hit[i].energy_kev, time[i] = hit[i].time_ps;
+        all = all + side2[i] + magnitude(energy[i]) + magnitude(time[i]);
+    }
+    Vec3<F> normal = cross(hit[1].at - hit[0].at, hit[2].at - hit[0].at);
+    F flat = COLLINEAR_RATIO * greater(side2[0], greater(side2[1], side2[2]));
+    F status = pick(least(time) < 0.0f, F(TIMES_TOO_COARSE), F(OK));
+    status = pick(dot(normal, normal) < flat * flat, F(COLLINEAR_HITS), status);
+    status = pick(least(side2) < COINCIDENT_MM * COINCIDENT_MM, F(COINCIDENT_HITS), status);
+    status = pick(sum(energy) < MEV_LIKE_SUM, F(ENERGY_LOOKS_LIKE_MEV), status);
+    status = pick(least(energy) > 0.0f, status, F(NONPOSITIVE_ENERGY));
+    return pick(all < NEVER, status, F(NOT_FINITE));
+}
+
+TRIO_MATH Frame<F> decay_plane(const Hit<F> (&hit)[3]) {
+    Vec3<F> u = hit[1].at - hit[0].at, v = hit[2].at - hit[0].at;
+    u = inv_sqrt(dot(u, u)) * u;
+    v = v - dot(u, v) * u;
+    return {hit[0].at, u, inv_sqrt(dot(v, v)) * v};
+}
+
+TRIO_MATH Event<F> in_plane(const Hit<F> (&hit)[3], const Frame<F> &frame, const Settings &settings) {
+    Event<F> event;
+    Vec3<F> second = hit[1].at - frame.origin, third = hit[2].at - frame.origin;
+    event.corner[0] = {0.0f, 0.0f};
+    event.corner[1] = {dot(second, frame.u), 0.0f};
+    event.corner[2] = {dot(third, frame.u), dot(third, frame.v)};
+    event.time_weight = settings.time_weight;
+    EACH_HIT(i) {
+        event.path_mm[i] = LIGHT_MM_PER_PS * hit[i].time_ps;
+        event.energy_kev[i] = hit[i].energy_kev;
+        event.energy_weight[i] = settings.energy_weight * inv_sqrt(hit[i].energy_kev);  // sigma = eta sqrt(E)
+    }
+    return event;
+}
+
+// The same event, with nothing that was worked out from it kept in registers.
+TRIO_MATH Event<F> afresh(Event<F> event) {
+    forget(event.corner[1].x), forget(event.corner[2].x), forget(event.corner[2].y);
+    EACH_HIT(i) forget(event.path_mm[i]), forget(event.energy_kev[i]), forget(event.energy_weight[i]);
+    return event;
+}
+
+// Barycentric coordinates: all three are positive just inside the triangle.
+TRIO_MATH Vec2<F> share_gradient(const Event<F> &event, int i) {
+    Vec2<F> side = event.corner[last(i)] - event.corner[next(i)];
+    return inv(event.corner[1].x * event.corner[2].y) * Vec2<F>{-side.y, side.x};
+}
+TRIO_MATH F share(const Event<F> &event, Vec2<F> at, int i) {
+    return dot(share_gradient(event, i), at - event.corner[next(i)]);
+}
+TRIO_MATH Vec2<F> from_shares(const Event<F> &event, const F (&weight)[3]) {
+    return inv(sum(weight)) * Vec2<F>{weight[1] * event.corner[1].x + weight[2] * event.corner[2].x,
+                                      weight[2] * event.corner[2].y};
+}
+
+}  // namespace trio

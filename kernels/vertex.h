@@ -1,0 +1,84 @@
+// One event in, one vertex out. Both drivers call this and nothing else.
+#pragma once
+#include "covariance.h"
+#include "nelder_mead.h"
+#include "start.h"
+
+namespace trio {
+
+constexpr float UNCONVERGED_GAIN = 0.01f;  // the rise in log posterior that one more step may still promise
+
+template <class F> struct Vertex {
+    Vec3<F> at;
+    F time_ps;  // after the earliest hit
+    Symmetric<F> covariance;
+    F chi2, status;
+};
+
+// `frame_slot` and `search` are this event's room to park values in.
+template <int METHOD, class F>
+TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<F> &frame_slot, Search<F> &search) {
+    order_hits(hit);
+    F status = input_status(hit);
+    auto valid = status == F(OK);
+    Frame<F> frame = decay_plane(hit);
+    Event<F> event = in_plane(hit, frame, settings);
+    park(frame_slot, frame), park(search.status, status);
+
+    Vec2<F> at;
+    if (METHOD == TRECO) at = trilaterate(event);
+    if (METHOD == ERECO) at = energy_solution(event);
+    if (METHOD == TRIO) {
+        find_start(event, valid, search);
+        event = afresh(event);
+        at = nelder_mead(event, fetch(search.best).at, fetch(search.shape), settings.iterations);
+    }
+    event = afresh(event);
+
+    Rays<F> rays = rays_from(event, at);
+    Vertex<F> vertex;
+    vertex.time_ps = decay_path(event, rays) * (1.0f / LIGHT_MM_PER_PS);
+    park(search.best, {at, misfit(event, rays)});
+    auto inside = least(rays.sine) > 0.0f;
+
+    // A rival's covariance holds only the measurements that it uses.
+    if (METHOD == TRECO) EACH_HIT(i) event.energy_weight[i] = 0.0f;
+    if (METHOD == ERECO) event.time_weight = 0.0f;
+    Linear<F> model = linearise(event, rays);
+    Curvature<F> h = curvature(model, METHOD == TRIO ? curvature_floor(event) : F(1e-12f));
+    park(search.shape, h), park(search.foothold.gradient, model.gradient);
+    Influence<F> influence[3];
+    EACH_HIT(i) influence[i] = influence_of(event, at, rays, model, h, i);
+    Symmetric<F> c = covariance(event, fetch(frame_slot), h, influence, settings);
+
+    Point<F> result = fetch(search.best);
+    at = result.at, vertex.chi2 = result.cost;
+    F found = F(OK);
+    if (METHOD == TRIO) {
+        F gain = 0.5f * newton_step(afresh(event), at, fetch(search.foothold.gradient), fetch(search.shape), F(1.0f)).fall;
+        found = pick((gain < UNCONVERGED_GAIN) & inside, found, F(NOT_CONVERGED));
+    }
+    frame = fetch(frame_slot);
+    Vec3<F> p = frame.origin + at.x * frame.u + at.y * frame.v;
+    if (METHOD == TRECO) {
+        auto outside = (p.x * p.x + p.y * p.y > settings.radius_mm * settings.radius_mm)
+                     | (magnitude(p.z) > settings.half_length_mm);
+        found = pick(outside, F(OUTSIDE_SCANNER), found);
+    }
+    auto solved = valid & (vertex.chi2 + c.xx + c.yy + c.zz < NEVER);
+    vertex.status = pick(valid, pick(solved, found, F(NO_SOLUTION)), fetch(search.status));
+
+    auto known = [&](F value) { return pick(solved, value, F(not_a_number())); };
+    vertex.at = {known(p.x), known(p.y), known(p.z)};
+    vertex.covariance = {known(c.xx), known(c.xy), known(c.xz), known(c.yy), known(c.yz), known(c.zz)};
+    vertex.time_ps = known(vertex.time_ps), vertex.chi2 = known(vertex.chi2);
+    return vertex;
+}
+
+// The covariance as the nine floats of a 3x3 matrix.
+TRIO_MATH void unfold(const Symmetric<F> &c, F *nine) {
+    nine[0] = c.xx, nine[4] = c.yy, nine[8] = c.zz;
+    nine[1] = nine[3] = c.xy, nine[2] = nine[6] = c.xz, nine[5] = nine[7] = c.yz;
+}
+
+}  // namespace trio

@@ -1,0 +1,3 @@
+from .errors import InputWarning
+from .fit import reconstruct
+from .scanner import Scanner

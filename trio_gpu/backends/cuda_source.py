@@ -1,0 +1,38 @@
+"""The CUDA source as CuPy gets it, and the kernels' declared signatures."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .settings import METHODS, SETTINGS
+
+BLOCK = 128
+OPTIONS = ("--std=c++17",)
+DRIVERS = ("cuda_vertex.cu", "cuda_projector.cu")
+
+# CuPy checks neither the number nor the types of arguments, so every launch is cast from these.
+# A string is a device array of that type, and a dtype is passed by value.
+_INT = np.dtype(np.int32)
+_VERTEX = ("float32", "int64", "float32", "float32", "int64", "float32", "float32", "uint8", _INT, SETTINGS)
+SIGNATURES: dict[str, tuple[str | np.dtype, ...]] = {f"vertex_{method}": _VERTEX for method in METHODS}
+SIGNATURES["project"] = ("float32",) * 4 + (_INT,) * 5
+
+
+def kernel_folder() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+def source() -> str:
+    """The drivers with their headers pasted in: CuPy's cache does not notice an edited #include."""
+    seen: set[str] = set()
+
+    def paste(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        text = (kernel_folder() / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
+        return re.sub(r'^#include "(.+)"$', lambda found: paste(found[1]), text, flags=re.MULTILINE)
+
+    return "".join(map(paste, DRIVERS))

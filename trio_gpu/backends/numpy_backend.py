@@ -1,0 +1,37 @@
+"""The `numpy` backend: always there, with every feature."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..vertices import Vertices, arrays_of
+from .cpu import in_threads, new_vertices, on_host, slices
+from .numpy_kernels import projector, vertex
+from .settings import Pass
+
+_CHUNK = 8192  # keeps the arrays of a step within the cache
+
+
+class NumPy:
+    name = "numpy"
+    detail = f"NumPy {np.__version__}"
+
+    def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
+        positions, times, energies = on_host(events)
+        found = new_vertices(len(times), settings, self.name)
+
+        def work(part: slice) -> None:
+            clock = times[part].astype(found.time_ps.dtype)
+            with np.errstate(all="ignore"):
+                results = vertex.reconstruct(method, settings[0], positions[part], clock, energies[part])
+            for array, result in zip(arrays_of(found), results, strict=True):
+                array[part] = result
+
+        in_threads(work, slices(len(times), _CHUNK), threads or 1)
+        return found
+
+    def project(
+        self, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray, threads: int | None
+    ) -> np.ndarray:
+        return projector.project(what, rows, image, values)

@@ -1,0 +1,48 @@
+"""What the kernels are told, as laid out in kernels/model.h and kernels/projector.h."""
+
+import math
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from ..scanner import LIGHT_MM_PER_PS, Scanner
+
+METHODS = ("trio", "treco", "ereco")
+DEFAULT_ITERATIONS = 4
+MAX_ITERATIONS = 1000
+FOOTPRINT_SIGMAS = 3.5
+
+_FLOATS = "time_weight energy_weight radius_mm half_length_mm depth_sigma_mm arc_sigma_mm axial_sigma_mm time_limit_ps"
+SETTINGS = np.dtype(
+    [(name, np.float32) for name in _FLOATS.split()] + [("iterations", np.int32), ("integer_times", np.int32)],
+    align=True,
+)
+
+
+class Pass(IntEnum):
+    """FORWARD fills the events' values, BACK spreads them, and EM fills them and spreads their reciprocals."""
+
+    FORWARD = 0
+    BACK = 1
+    EM = 2
+
+
+def coarsest_step_ps(scanner: Scanner) -> float:
+    """The widest clock step that still serves: it adds 1% to the timing noise."""
+    return scanner.time_sigma_ps / 2
+
+
+def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.ndarray:
+    """The `Settings` struct, as an array of one."""
+    integer_times = time_type.kind != "f"
+    limit = math.inf
+    if not integer_times:
+        limit = 2.0 ** (math.floor(math.log2(coarsest_step_ps(scanner))) + 1 + min(np.finfo(time_type).nmant, 52))
+    arc = 2 * math.pi * (scanner.radius_mm + scanner.crystal_depth_mm / 2) / scanner.crystals_per_ring
+    crystal = (scanner.crystal_depth_mm, arc, scanner.length_mm / scanner.rings)
+    weights = (1 / (LIGHT_MM_PER_PS * scanner.time_sigma_ps), 1 / scanner.energy_eta)
+    sigmas = (size / math.sqrt(12) for size in crystal)
+    return np.array(
+        [(*weights, scanner.radius_mm, scanner.length_mm / 2, *sigmas, limit, iterations, integer_times)], SETTINGS
+    )
