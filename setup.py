@@ -12,6 +12,7 @@ from setuptools.command.build_ext import build_ext
 
 COMMON = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
 COMMON += ["-fno-exceptions", "-fvisibility=hidden", "-fwrapv"]
+COMMON.append("-Wno-uninitialized")  # GCC 12 warns of its own AVX-512 header
 BUILDS: dict[str, list[str]] = {"portable": [], "scalar": ["-DTRIO_SCALAR"]}
 if platform.machine().lower() in ("x86_64", "amd64"):
     COMMON.append("-march=x86-64")  # overrides a -march=native in the builder's CFLAGS

@@ -19,7 +19,6 @@ TRIO_FN Lanes load(const float *from) {
     memcpy((void *)&value, from, sizeof value);
     return value;
 }
-TRIO_FN void store(float *to, Lanes value) { memcpy(to, &value, sizeof value); }
 
 #if defined(__AVX512F__) && !defined(TRIO_SCALAR)
 

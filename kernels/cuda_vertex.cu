@@ -19,8 +19,8 @@ template <int METHOD> TRIO_FN void reconstruct_block(
     __shared__ float nine[9 * BLOCK], three[3 * BLOCK];
     __shared__ Clock clocks[3 * BLOCK];
     __shared__ Search<float> searches[BLOCK];
-    const long long first = (long long)blockIdx.x * BLOCK;
-    const int count = n - first < BLOCK ? (int)(n - first) : BLOCK, me = threadIdx.x;
+    const int first = blockIdx.x * BLOCK;  // launches are small, and 64-bit indices cost registers
+    const int count = n - first < BLOCK ? n - first : BLOCK, me = threadIdx.x;
 
     copy_together(nine, positions + 9 * first, 9 * count);
     copy_together(three, energies + 3 * first, 3 * count);

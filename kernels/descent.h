@@ -56,14 +56,13 @@ TRIO_MATH Step<F> newton_step(const Event<F> &event, Vec2<F> at, Vec2<F> gradien
     return {pick(blocked, fan.move, step.move), pick(blocked, fan.fall, step.fall)};
 }
 
-// The lowest point of a descent so far, with the quadratic model there.
-template <class F> struct Foothold { Point<F> point; Vec2<F> gradient; Curvature<F> h; };
+// The lowest point of a descent so far, the quadratic model there, and the step being tried.
+template <class F> struct Foothold { Point<F> point; Vec2<F> gradient; Curvature<F> h; F fall, scale; };
 
 // Descends from `trial` in the lanes that are `active`, and leaves its last foothold in `slot`.
 // A lane stops on its own test alone, so its result does not depend on its neighbours.
 template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> trial, M active, Foothold<F> &slot) {
-    park(slot, {{trial, NEVER}, {0.0f, 0.0f}, {1.0f, 0.0f, 1.0f}});
-    F fall = 0.0f, scale = 1.0f;
+    park(slot, {{trial, NEVER}, {0.0f, 0.0f}, {1.0f, 0.0f, 1.0f}, 0.0f, 1.0f});
     TRIO_ROLLED for (int left = MAX_STEPS; left && any(active); left--) {
         event = afresh(event);
         Rays<F> rays = rays_from(event, trial);
@@ -72,18 +71,19 @@ template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> tr
         Curvature<F> h = curvature(model, curvature_floor(event));
 
         Foothold<F> best = fetch(slot);
-        F rise = value - best.point.cost;
+        F rise = value - best.point.cost, fall = best.fall, scale = best.scale;
         M better = active & (rise < COST_NOISE) & (value < NEVER);
         // A parabola through the last step says how much of it was worth taking.
         F worth = clamp(0.5f * fall * inv(greater(rise + fall, F(1e-9f))), F(0.1f), F(2.0f));
         scale = pick(better & (fall < 1e-3f), scale, lesser(scale * worth, F(1.0f)));
         best = {pick(better, Point<F>{trial, value}, best.point), pick(better, model.gradient, best.gradient),
-                pick(better, h, best.h)};
+                pick(better, h, best.h), fall, scale};
         park(slot, best);
 
         event = afresh(event);
         Step<F> step = newton_step(event, best.point.at, best.gradient, best.h, scale);
         trial = pick(active, best.point.at + step.move, trial), fall = step.fall;
+        park(slot.fall, fall);
         active = active & (fall > 1e-7f) & ((fall > 3e-4f) | (dot(step.move, step.move) > 0.01f));
     }
     Point<F> best = fetch(slot.point);

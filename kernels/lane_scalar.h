@@ -29,6 +29,7 @@ TRIO_FN float pick(bool where, float a, float b) { return where ? a : b; }
 TRIO_FN float lesser(float a, float b) { return a < b ? a : b; }
 TRIO_FN float greater(float a, float b) { return a > b ? a : b; }
 TRIO_FN bool any(bool where) { return where; }
+TRIO_FN void store(float *to, float value) { *to = value; }
 TRIO_FN float not_a_number() { return nanf(""); }
 
 // A GPU thread has 64 registers. `park` and `fetch` move a struct of floats to and from its slot

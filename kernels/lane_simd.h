@@ -26,6 +26,7 @@ struct Lanes {
     Lanes(float one) : v(one - Floats{}) {}
 };
 
+TRIO_FN void store(float *to, Lanes value) { __builtin_memcpy(to, &value, sizeof value); }
 TRIO_FN Lanes operator+(Lanes a, Lanes b) { return a.v + b.v; }
 TRIO_FN Lanes operator-(Lanes a, Lanes b) { return a.v - b.v; }
 TRIO_FN Lanes operator*(Lanes a, Lanes b) { return a.v * b.v; }

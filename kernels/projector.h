@@ -17,38 +17,45 @@ TRIO_FN Footprint footprint(const float *rows, long long n, long long i) {
             rows[5 * n + i], rows[6 * n + i], rows[7 * n + i], rows[8 * n + i]};
 }
 
-// exp(-q / 2) - exp(-CUT / 2) for q up to CUT. It reaches zero smoothly, so that rounding at the
-// rim changes nothing. The series is of the eighth root, about the middle of its range.
+// exp(-q / 2) - exp(-CUT / 2), and zero beyond the cut. It reaches zero smoothly, so that rounding
+// at the rim changes nothing. The series is of the eighth root, about the middle of its range.
 template <class F> TRIO_FN F gaussian(F q) {
     constexpr float MIDDLE = 0.68194075f, RIM = 0.00218749f;  // exp(-CUT / 32), exp(-CUT / 2)
     F u = CUT / 32 - q * (1.0f / 16);
     F e = MIDDLE + u * (MIDDLE + u * (MIDDLE / 2 + u * (MIDDLE / 6 + u * (MIDDLE / 24 + u * (MIDDLE / 120)))));
     e = e * e, e = e * e;
-    return greater(e * e - RIM, F(0.0f));
+    return pick(q < CUT, greater(e * e - RIM, F(0.0f)), F(0.0f));
 }
 
-// The voxels within `reach` of `centre`, as [begin, end).
-struct Span { int begin, end; };
-TRIO_FN Span span(float centre, float reach, int size) {
-    return {(int)lesser(greater(centre - reach + 1.0f, 0.0f), (float)size),
-            (int)lesser(greater(centre + reach + 1.0f, 0.0f), (float)size)};
-}
+// The first voxel beyond `edge`, before its fraction is cut off.
+template <class F> TRIO_FN F beyond(F edge, int size) { return lesser(greater(edge + 1.0f, F(0.0f)), F((float)size)); }
+
+// How far the Gaussian reaches along the next axis, with `q` of the cut used up by the earlier ones.
+template <class F> TRIO_FN F reach(F q, float sigma) { return sigma * root(greater(CUT - q, F(0.0f))); }
 
 // Calls visit(index of the first voxel, weights) for each run of WIDTH voxels. `lane` is 0, 1, 2...
+// The lanes first find the ends of WIDTH lines of voxels, and then go along each line.
 template <int WIDTH, class F, class Visit> TRIO_FN void walk(const Footprint &g, Grid grid, F lane, Visit visit) {
     const float per_x = inv(g.sigma_x), per_y = inv(g.sigma_y), per_z = inv(g.sigma_z);
-    const Span zs = span(g.z, g.sigma_z * root(CUT), grid.nz);
-    TRIO_ROLLED for (int z = zs.begin; z < zs.end; z++) {
+    const int z_end = (int)beyond(g.z + reach(0.0f, g.sigma_z), grid.nz);
+    TRIO_ROLLED for (int z = (int)beyond(g.z - reach(0.0f, g.sigma_z), grid.nz); z < z_end; z++) {
         const float dz = z - g.z, qz = (dz * per_z) * (dz * per_z), mid_y = g.y + g.y_per_z * dz;
-        const Span ys = span(mid_y, g.sigma_y * root(greater(CUT - qz, 0.0f)), grid.ny);
-        TRIO_ROLLED for (int y = ys.begin; y < ys.end; y++) {
-            const float sy = (y - mid_y) * per_y, qy = qz + sy * sy;
-            const float mid_x = g.x + g.x_per_z * dz + g.x_per_y * (y - g.y);
-            const Span xs = span(mid_x, g.sigma_x * root(greater(CUT - qy, 0.0f)), grid.nx);
-            const int row = (z * grid.ny + y) * grid.nx;
-            TRIO_ROLLED for (int x = xs.begin; x < xs.end; x += WIDTH) {
-                F sx = (lane + (x - mid_x)) * per_x;
-                visit(row + x, pick(lane < (float)(xs.end - x), gaussian(qy + sx * sx), F(0.0f)));
+        const int y_end = (int)beyond(mid_y + reach(qz, g.sigma_y), grid.ny);
+        TRIO_ROLLED for (int y = (int)beyond(mid_y - reach(qz, g.sigma_y), grid.ny); y < y_end; y += WIDTH) {
+            const F sy = (lane + (y - mid_y)) * per_y, qy = qz + sy * sy, far = reach(qy, g.sigma_x);
+            const F mid_x = (g.x + g.x_per_z * dz) + g.x_per_y * (lane + (y - g.y));
+            float q[WIDTH], mid[WIDTH], begin[WIDTH], end[WIDTH];
+            store(q, qy), store(mid, mid_x);
+            store(begin, beyond(mid_x - far, grid.nx)), store(end, beyond(mid_x + far, grid.nx));
+            const int lines = y_end - y < WIDTH ? y_end - y : WIDTH;
+            TRIO_ROLLED for (int k = 0, line = (z * grid.ny + y) * grid.nx; k < lines; k++, line += grid.nx) {
+                int x = (int)begin[k];
+                if (x >= grid.nx) continue;
+                const int x_end = (int)end[k];
+                TRIO_ROLLED do {
+                    const F place = lane + (float)x, sx = (place - mid[k]) * per_x;
+                    visit(line + x, pick(place < (float)grid.nx, gaussian(q[k] + sx * sx), F(0.0f)));
+                } while ((x += WIDTH) < x_end);
             }
         }
     }

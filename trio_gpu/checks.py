@@ -10,7 +10,7 @@ from .errors import InputError
 from .scanner import LIGHT_MM_PER_PS, Scanner
 
 _SHAPES = {"positions_mm": (3, 3), "times_ps": (3,), "energies_kev": (3,)}
-_SAMPLE = 128
+_SAMPLE, _FEWEST = 64, 16
 
 
 def on_device(array: object) -> bool:
@@ -34,7 +34,7 @@ def _as_array(name: str, given: Any) -> Any:
     shape = _SHAPES[name]
     wanted = f"(N, {', '.join(map(str, shape))})"
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
-        given = given.astype(np.result_type(given.dtype, np.float16)).filled(np.nan)
+        given = np.ma.filled(given.astype(np.result_type(given.dtype, np.float16)), np.nan)
     try:
         array = given if on_device(given) else np.asarray(given)
     except ValueError as error:
@@ -71,13 +71,15 @@ def _middle(values: np.ndarray) -> float:
 
 def doubts(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[str]:
     """Signs of a wrong unit or a coarse clock that show only across events, from an even sample."""
+    if len(times) < _FEWEST:
+        return []
     stride = max(1, len(times) // _SAMPLE)
     p, t, e = (a[::stride].get() if on_device(a) else a[::stride] for a in (positions, times, energies))
     with np.errstate(all="ignore"):
         p, e = p.astype(float), e.astype(float)
         lag = (t - t.min(axis=1, keepdims=True)).astype(float)
         usable = np.isfinite(p.sum(axis=(1, 2)) + lag.sum(axis=1) + e.sum(axis=1))
-        if usable.sum() < 16:
+        if usable.sum() < _FEWEST:
             return []
         p, lag, e = p[usable], lag[usable], e[usable]
         radius, total = _middle(np.hypot(p[..., 0], p[..., 1])), _middle(e.sum(axis=1))
@@ -94,7 +96,11 @@ def doubts(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[
         found.append(
             f"a triple's times differ by only about {spread:.3g} ps: they look like ns or s, or are too coarse to use"
         )
-    elif len(values) > 1 and len(np.unique(e[:, 0])) >= 16 and (step := np.diff(values).min()) > 2 * scanner.time_sigma_ps:
+    elif (
+        len(values) > 1
+        and len(np.unique(e[:, 0])) >= _FEWEST
+        and (step := np.diff(values).min()) > 2 * scanner.time_sigma_ps
+    ):
         found.append(f"times come in steps of {step:.4g} ps: too coarse for a CRT of {scanner.crt_ps:g} ps")
     elif spread * LIGHT_MM_PER_PS > 50 * (radius + scanner.crt_ps):
         found.append(f"a triple's times differ by about {spread:.3g} ps, far more than any flight: check their unit")

@@ -12,7 +12,7 @@ from ..errors import BackendError, InputError
 from ..vertices import Vertices, arrays_of, result_layout
 from .cpu import new_vertices, slices
 from .cuda_source import BLOCK, OPTIONS, SIGNATURES, source
-from .settings import FOOTPRINT_SIGMAS, Pass
+from .settings import Pass, footprint_voxels
 
 T = TypeVar("T")
 
@@ -149,7 +149,7 @@ class Cuda:
             return self._cupy.asarray(np.ascontiguousarray(array, np.float32))
 
         def work() -> np.ndarray:
-            visits = np.minimum(4.2 * FOOTPRINT_SIGMAS**3 * rows[3:6].prod(axis=0), image.size).sum()
+            visits = footprint_voxels(rows, image.size).sum()
             size = int(np.clip(len(values) * _MOST_VISITS / (1 + visits), BLOCK, self._chunk))
             with self._slots[0].stream:
                 volume, back = upload(image), self._cupy.zeros(image.shape, np.float32)

@@ -63,9 +63,9 @@ class Native:
 
         def work(part: slice) -> None:
             arrays = [
-                np.require(positions[part], real, "CA"),
-                np.require(times[part], found.time_ps.dtype, "CA"),
-                np.require(energies[part], real, "CA"),
+                np.require(positions[part], real, ("C", "A")),
+                np.require(times[part], found.time_ps.dtype, ("C", "A")),
+                np.require(energies[part], real, ("C", "A")),
                 *(array[part] for array in arrays_of(found)),
             ]
             pointers = (ctypes.c_void_p * 8)(*(array.ctypes.data for array in arrays))
@@ -80,7 +80,7 @@ class Native:
     def project(
         self, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray, threads: int | None
     ) -> np.ndarray:
-        rows, n = np.require(rows, np.float32, "CA"), len(values)
+        rows, n = np.require(rows, np.float32, ("C", "A")), len(values)
         threads = min(threads or core_count(), _MOST_VOLUMES, 1 + n // 64)
         padded = np.zeros(image.size + _SPARE, np.float32)
         padded[:-_SPARE] = image.ravel()

@@ -46,3 +46,8 @@ def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.nda
     return np.array(
         [(*weights, scanner.radius_mm, scanner.length_mm / 2, *sigmas, limit, iterations, integer_times)], SETTINGS
     )
+
+
+def footprint_voxels(rows: np.ndarray, voxels: int) -> np.ndarray:
+    """About how many of a grid's voxels each of the projector's (9, N) footprints touches."""
+    return np.minimum(4 / 3 * math.pi * FOOTPRINT_SIGMAS**3 * rows[3:6].prod(axis=0, dtype=float), voxels)

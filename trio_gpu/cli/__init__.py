@@ -1,0 +1,42 @@
+"""The `trio` command. Each subcommand only parses, calls the library and prints."""
+
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from ..errors import BackendError, InputError, MissingExtraError, ServiceError
+from ..version import __version__
+from .arguments import Parser, printable
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    from . import diagnose, image, reconstruct, simulate, study
+
+    parser = Parser(prog="trio", description="Vertices and images from three-photon PET events, in mm, ps and keV.")
+    parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in (reconstruct, image, simulate, study, diagnose):
+        module.register(commands)
+    arguments = parser.parse_args(argv)
+    return arguments.run(arguments) or 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    logging.basicConfig(format="trio: %(message)s")
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial output is cleared away
+    try:
+        return _run(argv)
+    except KeyboardInterrupt:
+        print("trio: interrupted; no unfinished output was kept", file=sys.stderr)
+        return 130
+    except MemoryError:
+        message = "out of memory"
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
+    except (InputError, BackendError, ServiceError, MissingExtraError) as error:
+        message = str(error)
+    print(f"trio: error: {printable(message)}", file=sys.stderr)
+    return 1

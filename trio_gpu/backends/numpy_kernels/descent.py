@@ -54,10 +54,12 @@ def newton_step(event: Event, at: Array, gradient: Array, h: Array, scale: Array
 def descend(event: Event, at: Array) -> Array:
     """(x, y, cost, curvature) at the bottom. Events drop out of the arrays as they finish."""
     n = at.shape[1]
-    result, index, trial = np.empty((6, n), np.float32), np.arange(n), at
-    best = np.zeros((8, n), np.float32)  # the result's rows, then the gradient
+    result, trial = np.empty((6, n), np.float32), at
+    index: Array = np.arange(n)
+    best: Array = np.zeros((8, n), np.float32)  # the result's rows, then the gradient
     best[:2], best[2], best[3], best[5] = at, NEVER, 1, 1
-    fall, scale = np.zeros(n, np.float32), np.ones(n, np.float32)
+    fall: Array = np.zeros(n, np.float32)
+    scale: Array = np.ones(n, np.float32)
     for _ in range(MAX_STEPS):
         rays = rays_from(event, trial)
         value, model = cost(event, rays), linearise(event, rays)

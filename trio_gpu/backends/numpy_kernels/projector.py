@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..settings import FOOTPRINT_SIGMAS, Pass
+from ..settings import FOOTPRINT_SIGMAS, Pass, footprint_voxels
 from .plane import Array
 
 CUT = FOOTPRINT_SIGMAS**2
@@ -46,7 +46,7 @@ def em_weight(forward: Array) -> Array:
 
 def project(what: Pass, rows: Array, image: Array, values: Array) -> Array:
     flat, back = image.ravel(), np.zeros(image.size)
-    touched = np.cumsum(np.minimum(4.2 * FOOTPRINT_SIGMAS**3 * rows[3:6].prod(axis=0, dtype=float), image.size))
+    touched = np.cumsum(footprint_voxels(rows, image.size))
     edges = np.flatnonzero(np.diff(touched // _VOXELS_AT_ONCE)) + 1
     for part, mine in zip(np.split(rows, edges, axis=1), np.split(values, edges), strict=True):
         event, voxel, weight = walk(part, image.shape)

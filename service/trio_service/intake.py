@@ -1,0 +1,97 @@
+"""Taking in a body within the limits on its size, its pace and the bytes in flight."""
+
+import asyncio
+import threading
+import time
+import zlib
+
+from fastapi import Request
+
+from trio_gpu.formats.table import BusyError
+from trio_gpu.formats.text_blocks import GZIP_MAGIC
+
+from .refusals import Refusal
+from .settings import Settings
+
+_LEAST_CHARGE = 64 << 10  # so that small requests are bounded in number too
+_PIECE = 1 << 20
+
+
+class Budget:
+    def __init__(self, most: int) -> None:
+        self.most, self.used, self.lock = most, 0, threading.Lock()
+
+
+class Ticket:
+    """One request's share of the budget, held until its answer has been sent."""
+
+    def __init__(self, budget: Budget, settings: Settings) -> None:
+        self._budget, self._limit, self._held = budget, settings.body_limit, 0
+
+    def cover(self, size: int) -> None:
+        """Hold at least `size` bytes, or refuse the request."""
+        if size > self._limit:
+            raise Refusal(413, f"the body is over the limit of {self._limit:,} bytes, once unpacked; split it", "body")
+        with self._budget.lock:
+            more = max(size, min(_LEAST_CHARGE, self._limit)) - self._held
+            if more > 0 and self._budget.used + more > self._budget.most:
+                raise BusyError("the service is busy; retry shortly")
+            self._budget.used += max(more, 0)
+            self._held += max(more, 0)
+
+    def release(self) -> None:
+        with self._budget.lock:
+            self._budget.used -= self._held
+            self._held = 0
+
+
+async def receive_body(request: Request, settings: Settings) -> list[bytes]:
+    ticket, pieces, size = request.state.ticket, [], 0
+    if request.headers.get("content-encoding", "identity").lower() not in ("identity", "gzip", "x-gzip", "deflate"):
+        raise Refusal(415, "Content-Encoding must be gzip or deflate", "Content-Encoding")
+    ticket.cover(int(request.headers.get("content-length", 0)))
+    deadline = time.monotonic() + settings.transfer_seconds
+    while True:
+        try:
+            async with asyncio.timeout(min(settings.stall_seconds, deadline - time.monotonic())):
+                message = await request.receive()
+        except TimeoutError:
+            raise Refusal(408, "the upload stalled or took too long", "body", {"Connection": "close"}) from None
+        if message["type"] != "http.request":
+            raise Refusal(400, "the connection closed before the body ended", "body")
+        pieces.append(message.get("body", b""))
+        ticket.cover(size := size + len(pieces[-1]))
+        if not message.get("more_body"):
+            return pieces
+
+
+def _inflate(data: bytes, ticket: Ticket) -> bytes:
+    pieces, size, inflater = [], 0, zlib.decompressobj(47)  # gzip or zlib, by its header
+    try:
+        for start in range(0, len(data), _PIECE >> 4):
+            rest = data[start : start + (_PIECE >> 4)]
+            while rest:
+                if inflater.eof:  # gzip files can be joined
+                    inflater = zlib.decompressobj(47)
+                pieces.append(inflater.decompress(rest, _PIECE))
+                ticket.cover(size := size + max(len(pieces[-1]), 64))
+                rest = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+        pieces.append(inflater.flush())
+    except zlib.error as error:
+        raise Refusal(400, f"the body cannot be unpacked ({error})", "body") from error
+    if not inflater.eof:
+        raise Refusal(400, "the compressed body is cut short", "body")
+    return b"".join(pieces)
+
+
+def unpack(request: Request, pieces: list[bytes]) -> bytes:
+    """The plain body. This is work for a thread, not for the event loop."""
+    body = b"".join(pieces)
+    pieces.clear()
+    if request.headers.get("content-encoding", "identity").lower() != "identity":
+        body = _inflate(body, request.state.ticket)
+    if body.startswith(GZIP_MAGIC):  # a .csv.gz sent as it is
+        body = _inflate(body, request.state.ticket)
+    if body.startswith(GZIP_MAGIC):
+        raise Refusal(400, "the body is compressed too many times", "body")
+    return body

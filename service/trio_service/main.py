@@ -1,0 +1,83 @@
+"""The `trio-serve` command."""
+
+import argparse
+import ipaddress
+import logging
+import signal
+import socket
+import sys
+from collections.abc import Sequence
+
+import uvicorn
+from pydantic import ValidationError
+
+from trio_gpu import BackendError, InputError, __version__, backends
+
+from .app import create_app
+from .gate import log
+from .runtime import Runtime
+from .settings import Settings
+
+
+def _settings(argv: Sequence[str] | None) -> Settings:
+    names = ", ".join(f"TRIO_{name.upper()}" for name in Settings.model_fields)
+    text = "Serve vertices and images over HTTP."
+    parser = argparse.ArgumentParser(
+        "trio-serve", description=text, epilog=f"Environment: {names}.", allow_abbrev=False
+    )
+    parser.add_argument("--host", help="default: 127.0.0.1")
+    parser.add_argument("--port", type=int, help="default: 8000; 0 picks a free one")
+    parser.add_argument("--backend", choices=backends.NAMES, help="default: auto; cuda makes the GPU mandatory")
+    parser.add_argument("--scanner", help="for requests that name none: a preset or a TOML file; default: quadra")
+    parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
+    return Settings(**{name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None})
+
+
+def _listen(settings: Settings) -> socket.socket:
+    try:
+        family, kind, protocol, _, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[
+            0
+        ]
+        listener = socket.socket(family, kind, protocol)  # asyncio sets TCP_NODELAY only if the protocol is named
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+        listener.listen(2048)
+    except OSError as error:
+        raise InputError(f"cannot listen on {settings.host}, port {settings.port}: {error.strerror}") from error
+    return listener
+
+
+def warn_if_exposed(address: str, settings: Settings) -> None:
+    if settings.token is None and not ipaddress.ip_address(address).is_loopback:
+        log.warning("listening beyond loopback with no token: whoever reaches this port can use it; set TRIO_TOKEN")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
+    log.setLevel(logging.INFO)
+    try:
+        settings = _settings(argv)
+        runtime = Runtime(settings)
+        app, listener = create_app(runtime), _listen(settings)
+    except ValidationError as error:
+        first = error.errors()[0]
+        print(f"trio-serve: error: TRIO_{str(first['loc'][0]).upper()}: {first['msg']}", file=sys.stderr)
+        return 1
+    except (InputError, BackendError) as error:
+        print(f"trio-serve: error: {error}", file=sys.stderr)
+        return 1
+
+    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", ws="none"))
+    runtime.stopping = lambda: server.should_exit
+    runtime.stop = lambda: setattr(server, "should_exit", True)
+    for number in (signal.SIGTERM, signal.SIGINT):  # uvicorn raises these again once it has finished
+        signal.signal(number, lambda *_: runtime.stop())
+    address, port = listener.getsockname()[:2]
+    warn_if_exposed(address, settings)
+    health = runtime.health()
+    if settings.backend == "auto" and health.backend != "cuda":
+        log.info("no GPU: %s", backends.probe("cuda"))
+    host = f"[{address}]" if ":" in address else address
+    log.info("trio-gpu %s serves http://%s:%d with %s (%s)", __version__, host, port, health.backend, health.detail)
+    server.run([listener])
+    return 1 if runtime.health().status == "failed" else 0

@@ -1,0 +1,65 @@
+"""Media types: what a body claims to be, and what the answer should be."""
+
+import io
+from collections.abc import Sequence
+
+from fastapi import Request
+
+from trio_gpu.client import ARROW
+from trio_gpu.formats.containers import sniff
+
+from .refusals import Refusal
+
+JSON, CSV, NPZ, ANY_FILE = "application/json", "text/csv", "application/x-npz", "application/octet-stream"
+TABLES = (JSON, ARROW, CSV, NPZ)
+
+# The containers that each label admits. HDF5 can point at other files on the server, and neither it
+# nor MATLAB and PETSIRD state their unpacked size, so those are for the command line alone.
+_CONTAINERS = {
+    JSON: ("text",),
+    CSV: ("text",),
+    ARROW: ("arrow",),
+    NPZ: ("npz",),
+    ANY_FILE: ("text", "arrow", "npz", "npy", "parquet", "root"),
+}
+_ALIASES = {"text/tab-separated-values": CSV, "application/npz": NPZ, "application/zip": NPZ}
+
+
+def _bare(value: str) -> str:
+    media = value.split(";")[0].strip().lower()
+    return _ALIASES.get(media, media)
+
+
+def content_type(request: Request) -> str:
+    media = _bare(request.headers.get("content-type", ""))
+    if media not in _CONTAINERS:
+        raise Refusal(415, f"Content-Type must be one of {', '.join(_CONTAINERS)}", "Content-Type")
+    return media
+
+
+def check_label(media: str, body: bytes) -> None:
+    if (kind := sniff(io.BytesIO(body))) not in _CONTAINERS[ANY_FILE]:
+        raise Refusal(
+            415, f"the service does not read {kind} files; use trio reconstruct or trio image on them", "body"
+        )
+    if kind not in _CONTAINERS[media]:
+        raise Refusal(415, f"the body is labelled {media}, but looks like {kind}", "Content-Type")
+
+
+def accepted(request: Request, offers: Sequence[str], preferred: str) -> str:
+    """The best of `offers` by the Accept header; `preferred` where that leaves the choice open."""
+    qualities = {}
+    for item in (request.headers.get("accept") or "*/*").split(","):
+        try:
+            qualities[_bare(item)] = float(item.lower().replace(" ", "").partition(";q=")[2].split(";")[0] or 1)
+        except ValueError:
+            raise Refusal(400, "Accept has a quality that is not a number", "Accept") from None
+
+    def rank(offer: str) -> tuple[float, bool, bool]:
+        quality = next((qualities[key] for key in (offer, offer.split("/")[0] + "/*", "*/*") if key in qualities), 0)
+        return quality, offer in qualities, offer == preferred
+
+    best = max(offers, key=rank)
+    if not rank(best)[0] > 0:
+        raise Refusal(406, f"Accept must allow one of {', '.join(offers)}", "Accept")
+    return best

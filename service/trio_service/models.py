@@ -1,0 +1,155 @@
+"""The API's shapes. The event arrays are described here, but parsed without Python objects."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, create_model
+
+from trio_gpu.backends.settings import DEFAULT_ITERATIONS
+from trio_gpu.imaging.making import Recipe
+from trio_gpu.scanner import RANGES
+
+Triple = Annotated[list[float | None], Field(min_length=3, max_length=3)]
+Matrix = Annotated[list[Triple], Field(min_length=3, max_length=3)]
+Probability = Annotated[float, Field(ge=0, lt=1, description="Triples with a less probable fit are marked spurious.")]
+Method = Literal["trio", "treco", "ereco"]
+Iterations = Annotated[int, Field(ge=0, le=200, description=f"Of Nelder-Mead; {DEFAULT_ITERATIONS} by default.")]
+Length = Annotated[float, Field(gt=0, lt=1e5)]
+Place = Annotated[float, Field(gt=-1e5, lt=1e5)]
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+_SCANNER_FIELDS: dict[str, Any] = {
+    name: (float | None, Field(None, ge=low, le=high)) for name, (low, high) in RANGES.items()
+}
+ScannerValues: Any = create_model(
+    "ScannerValues",
+    __base__=Strict,
+    __doc__="Values on top of a preset, which is quadra unless named.",
+    preset=(str | None, None),
+    energy_fwhm_at_511=(float | None, Field(None, description="A fraction, in place of energy_eta.")),
+    **_SCANNER_FIELDS,
+)
+
+EXAMPLE = {
+    "positions_mm": [[[420.0, 0.0, 0.0], [-210.0, 363.731, 0.0], [-210.0, -363.731, 0.0]]],
+    "times_ps": [[1368.0, 1418.0, 1418.0]],
+    "energies_kev": [[345.0, 338.0, 338.0]],
+    "scanner": "quadra",
+    "method": "trio",
+}
+
+
+class EventBatch(Strict):
+    """Options given here win over those in the query. A null number makes its event invalid."""
+
+    positions_mm: list[Matrix] = Field(description="Event, hit, xyz.")
+    times_ps: list[Triple] = Field(description="On any clock. If all are integers, they stay exact.")
+    energies_kev: list[Triple]
+    scanner: str | ScannerValues | None = Field(None, description="A preset's name, or values.")
+    method: Method | None = None
+    iterations: Iterations | None = None
+    min_probability: Probability | None = None
+
+
+class ScannerQuery(Strict):
+    scanner: str | None = Field(None, max_length=1000, description="A preset's name, or values as a JSON object.")
+
+
+class EventsQuery(ScannerQuery):
+    min_probability: Probability | None = None
+    units: str | None = Field(None, max_length=40, description="For table columns that name none, as in cm,ns,MeV.")
+    decimal: Literal["point", "comma"] | None = Field(None, description="Where a CSV leaves it open.")
+    smear: bool = Field(False, description="Blur single hits, such as GATE's, with the scanner's resolutions.")
+
+
+class ReconstructQuery(EventsQuery):
+    method: Method = "trio"
+    iterations: Iterations = DEFAULT_ITERATIONS
+
+
+class ImageQuery(EventsQuery):
+    method: Literal["mlem", "histogram"] = "mlem"
+    voxel_mm: Length = Recipe.voxel_mm
+    fov_mm: str = Field("200,200,200", max_length=100, description="X,Y,Z")
+    centre_mm: str = Field("0,0,0", max_length=100, description="X,Y,Z")
+    iterations: int = Field(Recipe.iterations, ge=1)
+    subsets: int = Field(1, ge=1, le=256)
+    smooth_fwhm_mm: float = Field(0, ge=0, le=100)
+    threshold_kev: float | None = Field(None, ge=0, le=511, description="Of the data, for the sensitivity.")
+
+
+class SimulateQuery(ScannerQuery):
+    n: int = Field(10_000, ge=1, description="Registered triples.")
+    phantom: Literal["point", "two-points", "sphere-in-cylinder", "hot-rods"] = "point"
+    seed: int = Field(0, ge=0, lt=2**63)
+    accidental: Share = 0
+    two_photon: Share = 0
+    scattered: Share = 0
+
+
+class Provenance(BaseModel):
+    backend: str
+    scanner: dict[str, float]
+    version: str
+    method: str
+    rows_read: int
+    left_out: dict[str, int] = Field(description="Rows that formed no triple, by reason.")
+    counts: dict[str, int] = Field(description="Vertices by the name of their status.")
+    warnings: list[str]
+
+
+class VertexBatch(Provenance):
+    """One result per event, in order. Where there is no vertex, the numbers are null."""
+
+    position_mm: list[Triple]
+    time_ps: list[float | None]
+    covariance_mm2: list[Matrix]
+    chi2: list[float | None]
+    status: list[int] = Field(description="0 is a good vertex.")
+    labels: dict[str, list[float | str | None]] = Field(description="A table's ids and true vertices.")
+
+
+class Chi2Histogram(BaseModel):
+    edges: list[float]
+    counts: list[int]
+    expected: list[float] = Field(description="If all were true triples.")
+    above: int
+
+
+class ImageAnswer(Provenance):
+    shape: list[int]
+    events_used: int
+    mean_error_mm: float | None
+    chi2_histogram: Chi2Histogram
+    events_per_second: float | None = Field(description="Reading and fitting; null if vertices were sent.")
+    image_seconds: float
+    png_base64: str
+    nifti_gz_base64: str
+
+
+class Health(BaseModel):
+    status: Literal["ok", "degraded", "failed"]
+    backend: str
+    detail: str
+    cuda_fault: str | None
+    version: str
+
+
+class Scanners(BaseModel):
+    default: dict[str, float]
+    presets: dict[str, dict[str, float]]
+
+
+class Problem(BaseModel):
+    code: str
+    message: str
+    field: str | None
+    request_id: str
+
+
+class ErrorAnswer(BaseModel):
+    error: Problem

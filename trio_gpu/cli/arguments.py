@@ -1,0 +1,94 @@
+"""Flags that several subcommands share."""
+
+import argparse
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+from ..backends import NAMES
+from ..scanner import PRESETS
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when a flag is added
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --point -10,0,0 is a value
+
+
+def printable(text: str) -> str:
+    """One line, with the control characters that a file may have brought shown as escapes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def print_account(account: object) -> None:
+    print("\n".join(map(printable, str(account).split("\n"))))
+
+
+def numbers(*counts: int) -> Callable[[str], tuple[float, ...]]:
+    def parse(text: str) -> tuple[float, ...]:
+        try:
+            if len(values := tuple(map(float, text.split(",")))) in counts:
+                return values
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {' or '.join(map(str, counts))} numbers joined by commas")
+
+    return parse
+
+
+def count(text: str) -> int:
+    """A positive whole number; 1e6 is one too."""
+    try:
+        if (value := Decimal(text)) == value.to_integral_value() and 0 < value < 2**63:
+            return int(value)
+    except ArithmeticError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+
+
+def _mapping(text: str) -> tuple[str, str]:
+    ours, sign, theirs = text.partition("=")
+    if not (ours and sign and theirs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like x1_mm=PosX1")
+    return ours, theirs
+
+
+def add_scanner(parser: Any, from_file: bool = False) -> None:
+    default = "the one that the input records, or else quadra" if from_file else "quadra"
+    text = f"a preset ({', '.join(PRESETS)}) or a TOML file; default: {default}"
+    parser.add_argument("--scanner", default=None if from_file else "quadra", help=text)
+
+
+def add_backend(parser: Any) -> None:
+    parser.add_argument("--backend", choices=NAMES, default="auto")
+    parser.add_argument("--threads", type=count, metavar="N", help="CPU threads; default: all cores")
+
+
+def add_cut(parser: Any) -> None:
+    text = "mark triples whose fit is less probable than P as spurious; 0.04 keeps about 95%% of true ones"
+    parser.add_argument("--min-probability", type=float, metavar="P", help=text)
+
+
+def add_reading(parser: Any) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--units", default=(), metavar="U,...", help="for columns that name none, as in cm,ns,MeV")
+    add("--column", type=_mapping, action="append", default=[], metavar="OURS=THEIRS", help="as in t1_ns=TimeA")
+    add("--decimal", choices=("point", "comma"), help="where a text table leaves it open")
+    add("--text-ids", action="store_true", help="keep a text table's event ids as text")
+    add("--tree", help="the ROOT tree, HDF5 group or MATLAB struct; 'singles' for PETSIRD's singles")
+    add("--ids", choices=("auto", "shared", "per-file"), default="auto", help="whether the files share event ids")
+    add("--window-ps", type=float, metavar="W", help="time window for singles with no event id")
+    add("--energy-window-kev", type=numbers(2), metavar="LOW,HIGH", help="keep only the single hits within it")
+    add("--smear", action="store_true", help="blur single hits with the scanner's resolutions")
+    add("--seed", type=int, default=0, help="of --smear")
+    add("--flip-tof", action="store_true", help="read PETSIRD's triple TOF with the other sign")
+
+
+def chosen(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names.split()}
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = "units decimal text_ids tree ids window_ps energy_window_kev smear seed flip_tof"
+    return chosen(arguments, names) | {"columns": dict(arguments.column)}

@@ -1,0 +1,50 @@
+"""`trio reconstruct`"""
+
+import argparse
+import os
+from typing import Any
+
+from ..backends.settings import DEFAULT_ITERATIONS, METHODS
+from ..campaign import run_campaign
+from ..client import Client
+from ..errors import InputError
+from ..formats.writers import WRITERS
+from ..pipeline import reconstruct_files
+from . import arguments as shared
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("reconstruct", help="find each event's vertex")
+    parser.set_defaults(run=run)
+    parser.add_argument("inputs", nargs="+", metavar="IN", help="event files of any supported format")
+    text = f"a file ending in .{', .'.join(WRITERS)}; or a folder/ for one part per input"
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=text)
+    shared.add_scanner(parser, from_file=True)
+    parser.add_argument("--method", choices=METHODS, default="trio")
+    text = "of Nelder-Mead; default: %(default)s"
+    parser.add_argument("--iterations", type=int, default=DEFAULT_ITERATIONS, metavar="K", help=text)
+    shared.add_cut(parser)
+    shared.add_backend(parser)
+    shared.add_reading(parser)
+    add = parser.add_argument_group("elsewhere").add_argument
+    add("--url", help="send the events to this trio-serve; its token is read from TRIO_TOKEN")
+    add("--retry-seconds", type=float, default=60, metavar="S", help="how long to retry a batch; default: 60")
+    add("--scheduler", metavar="ADDRESS", help="run the parts on this Dask scheduler")
+    add("--workers", type=shared.count, metavar="N", help="run the parts on a local Dask cluster")
+    add("--part-format", choices=WRITERS, default="parquet", help="default: parquet")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options = shared.chosen(arguments, "scanner method backend threads iterations min_probability")
+    options |= shared.reading(arguments) | {"progress": True}
+    output = arguments.output
+    if arguments.url:
+        options["client"] = Client(arguments.url, os.environ.get("TRIO_TOKEN"), retry_seconds=arguments.retry_seconds)
+    if os.path.isdir(output) or output.endswith(("/", os.sep)) or arguments.scheduler or arguments.workers:
+        if output.lower().endswith(tuple(f".{ending}" for ending in WRITERS)) and not os.path.isdir(output):
+            raise InputError(f"{output}: a campaign writes one part per input, so give a folder, and --part-format")
+        options |= shared.chosen(arguments, "part_format scheduler workers")
+        shared.print_account(run_campaign(arguments.inputs, output, **options))
+    else:
+        shared.print_account(reconstruct_files(arguments.inputs, output, **options))
+    print(f"wrote {shared.printable(output)}")

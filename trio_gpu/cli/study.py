@@ -1,0 +1,89 @@
+"""`trio study` and `trio plot-event`"""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from .. import plots
+from ..errors import InputError, need
+from ..events import Events
+from ..formats.atomic import check_output
+from ..formats.reader import EventReader
+from ..formats.writers import write_tables
+from ..plots.canvas import METHOD_NAMES, save_png
+from ..scanner import PRESETS, as_scanner
+from ..simulation import Point, simulate
+from ..study import PAPER_MEAN_ERROR_MM, run_study
+from . import arguments as shared
+from .simulate import add_randomness
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("study", help="repeat the paper's experiment, for any scanner")
+    parser.set_defaults(run=study)
+    parser.add_argument("-n", "--events", type=shared.count, default=500_000, help="a position; default: 500000")
+    parser.add_argument("-o", "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default: study")
+    parser.add_argument("--step-mm", type=float, help="between positions; default: 20, or less in a small scanner")
+    shared.add_scanner(parser)
+    add_randomness(parser)
+    shared.add_backend(parser)
+
+    parser = commands.add_parser("plot-event", help="draw one event's prior, likelihoods and posterior")
+    parser.set_defaults(run=plot_event)
+    parser.add_argument("inputs", nargs="*", metavar="IN", help="event files; default: a simulated event, by --seed")
+    parser.add_argument("--index", type=int, default=0, help="which event, counted from 0")
+    parser.add_argument("-o", "--output", type=Path, default=Path("event.png"), help="default: event.png")
+    shared.add_scanner(parser, from_file=True)
+    shared.add_reading(parser)
+
+
+def study(arguments: argparse.Namespace) -> None:
+    need("matplotlib", "plot")
+    scanner, folder = as_scanner(arguments.scanner), arguments.output
+    folder.mkdir(parents=True, exist_ok=True)
+    rows = run_study(
+        scanner, progress=True, **shared.chosen(arguments, "events seed threshold_kev step_mm backend threads")
+    )
+    write_tables(folder / "study.csv", [pa.Table.from_pylist(list(map(asdict, rows)))], dict)
+    figures = plots.study_figures(rows)
+    for name, figure in figures.items():
+        save_png(figure, folder / f"{name}.png")
+
+    print(f"{scanner}\n21 positions, {arguments.events:,} events each, threshold {arguments.threshold_kev:g} keV\n")
+    print("method       mean error (mm)   paper   largest bias (mm)   unsolved    in 95% ellipsoid")
+    for method, name in METHOD_NAMES.items():
+        mine = [row for row in rows if row.method == method]
+        mean, spread = np.mean([r.mean_error_mm for r in mine]), np.linalg.norm([r.mean_error_se_mm for r in mine])
+        bias = max((abs(getattr(r, f"bias_{a}_mm")), getattr(r, f"bias_{a}_se_mm")) for r in mine for a in "xyz")
+        paper = f"{PAPER_MEAN_ERROR_MM[method]:g}" if scanner == PRESETS["quadra"] else "-"
+        covered = [row.coverage_95 for row in mine]
+        print(
+            f"{name:8}{f'{mean:.3f} ± {spread / len(mine):.3f}':>20}{paper:>8}{f'{bias[0]:.2f} ± {bias[1]:.2f}':>20}"
+            f"{np.mean([r.unsolved_share for r in mine]):>11.4%}{f'{min(covered):.1%} to {max(covered):.1%}':>20}"
+        )
+    print(f"\nwrote study.csv, {', '.join(f'{name}.png' for name in figures)} to {shared.printable(str(folder))}")
+
+
+def _event_at(reader: EventReader, index: int) -> Events:
+    for events in reader:
+        if 0 <= index < reader.account.triples:
+            first = index - (reader.account.triples - len(events))
+            return events[first : first + 1]
+    reader._require_triples()
+    raise InputError(f"there is no event {index}; the events are numbered 0 to {reader.account.triples - 1}")
+
+
+def plot_event(arguments: argparse.Namespace) -> None:
+    check_output(arguments.output, arguments.inputs)
+    if arguments.inputs:
+        reader = EventReader(arguments.inputs, arguments.scanner, **shared.reading(arguments))
+        scanner, event = reader.scanner, _event_at(reader, arguments.index)
+    else:
+        scanner = as_scanner(arguments.scanner or "quadra")
+        event = simulate(max(arguments.index, 0) + 1, Point(), scanner, seed=arguments.seed)[-1:]
+    save_png(plots.event_figure(event, 0, scanner), arguments.output)
+    print(f"wrote {shared.printable(str(arguments.output))}")

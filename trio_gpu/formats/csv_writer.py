@@ -1,0 +1,54 @@
+"""Arrow tables as CSV. Numbers go through orjson, which prints floats several times faster than Arrow."""
+
+import itertools
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_ROWS = 8192
+
+
+def _numbers(columns: list[Any], delimiter: bytes, end: bytes) -> Any:
+    """Each row's cells of some columns of one type, followed by `end`."""
+    block = np.column_stack([column.to_numpy() for column in columns])
+    text = orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b"],[", b"\n") + b"\n"
+    if not np.isfinite(block).all():
+        text = text.replace(b"null", b"nan")
+    data = np.frombuffer(bytearray(text if delimiter == b"," else text.replace(b",", delimiter)), np.uint8)
+    ends = np.flatnonzero(data == ord("\n"))
+    data[ends] = ord(end)
+    offsets = np.concatenate([[0], ends + 1]).astype(np.int32)
+    return pa.StringArray.from_buffers(len(block), pa.py_buffer(offsets), pa.py_buffer(data))
+
+
+def _others(column: Any, end: bytes) -> Any:
+    """Nulls are empty. Text is quoted, with an apostrophe before what a spreadsheet would run as a formula."""
+    if pa.types.is_string(column.type):
+        inert = pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1")
+        column = pc.binary_join_element_wise('"', pc.replace_substring(inert, '"', '""'), '"', "")
+    return pc.binary_join_element_wise(column.cast(pa.string()).fill_null(""), end.decode(), "")
+
+
+def _lines(batch: Any, delimiter: bytes) -> Any:
+    def kind(k: int) -> Any:  # neighbours of one numeric type print together
+        return k if pa.types.is_string(batch[k].type) or batch[k].null_count else str(batch[k].type)
+
+    pieces = []
+    for key, group in itertools.groupby(range(batch.num_columns), kind):
+        indices = list(group)
+        columns, end = [batch[k] for k in indices], b"\n" if indices[-1] == batch.num_columns - 1 else delimiter
+        pieces.append(_numbers(columns, delimiter, end) if isinstance(key, str) else _others(columns[0], end))
+    lines = pc.binary_join_element_wise(*pieces, "")
+    return lines.buffers()[2][: int(np.frombuffer(lines.buffers()[1], np.int32)[len(lines)])]
+
+
+def write_csv(file: IO[bytes], schema: Any, tables: Iterator[Any], describe: object, delimiter: bytes = b",") -> None:
+    """CSV has no room for what `describe` tells."""
+    file.write(delimiter.join(name.encode() for name in schema.names) + b"\n")
+    for table in tables:
+        for batch in filter(len, table.to_batches(_ROWS)):
+            file.write(_lines(batch, delimiter))

@@ -1,0 +1,35 @@
+"""How to read a file, where the file itself does not say."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ..checks import one_of, whole_number
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each is a flag of `trio reconstruct`, and a keyword of `EventReader`. See docs/formats.md."""
+
+    units: str | Sequence[str] = ()
+    columns: Mapping[str, str] = field(default_factory=dict)
+    decimal: str | None = None
+    text_ids: bool = False
+    tree: str | None = None
+    ids: str = "auto"
+    window_ps: float | None = None
+    energy_window_kev: tuple[float, float] | None = None
+    smear: bool = False
+    seed: int = 0
+    flip_tof: bool = False
+
+    def __post_init__(self) -> None:
+        one_of("ids", self.ids, ("auto", "shared", "per-file"))
+        whole_number("seed", self.seed, 0)
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, ("point", "comma"))
+        if self.window_ps is not None and not 0 < self.window_ps < math.inf:
+            raise InputError(f"window_ps must be positive, not {self.window_ps}", "window_ps")
+        if (window := self.energy_window_kev) is not None and not (len(window) == 2 and 0 <= window[0] < window[1]):
+            raise InputError(f"energy_window_kev must be a low and a higher energy, not {window}", "energy_window_kev")

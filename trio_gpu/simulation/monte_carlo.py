@@ -1,0 +1,134 @@
+"""The paper's Monte Carlo: decays in, registered triples out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import whole_number
+from ..errors import InputError
+from ..events import TRUTH, Events, concatenate
+from ..scanner import LIGHT_MM_PER_PS, Scanner, ScannerLike, as_scanner
+from . import detector
+from .sources import Point, Source
+from .triples import Kind, emit
+
+_CHUNK = 65_536  # triples from one random stream; changing it changes what a seed gives
+_DRAW = 8192  # decays at a time, to stay in the cache
+_PATIENCE, _LEAST_ACCEPTANCE = 200_000, 1e-4
+
+
+@dataclass(frozen=True)
+class _Setup:
+    sources: Sequence[Source]
+    scanner: Scanner
+    threshold_kev: float
+    shares: tuple[float, ...]  # of each Kind
+    seed: int
+
+    def draw(self, kind: Kind, rng: np.random.Generator, n: int) -> tuple[list[np.ndarray], int]:
+        """What `n` decays register, with the event last, and how many had all three photons hit."""
+        scanner, photons = self.scanner, emit(kind, rng, n, self.sources, self.scanner)
+        hits, entry = detector.enters(scanner, photons.origin, photons.direction)
+        measured, seen = detector.smear_energy(rng, scanner, photons.energy_kev), hits.all(axis=0)
+        keep = np.flatnonzero(seen & (measured > self.threshold_kev).all(axis=0))
+        origin, direction, start, entry, measured = (
+            array.take(keep, axis=-1)
+            for array in (photons.origin, photons.direction, photons.start_ps, entry, measured)
+        )
+        flight = detector.interaction_flight(rng, scanner, origin, direction, entry)
+        position = detector.crystal_centre(scanner, origin + flight * direction)
+        time = detector.smear_time(rng, scanner, start + flight / LIGHT_MM_PER_PS)
+        return [position, time, measured, origin[:, 0]], int(seen.sum())
+
+    def register(self, kind: Kind, rng: np.random.Generator, n: int) -> list[np.ndarray]:
+        parts, found, seen, tried = [], 0, 0, 0
+        while found < n:
+            size = min(_DRAW, max(256, 4 * (n - found), tried))
+            part, hit = self.draw(kind, rng, size)
+            parts.append(part)
+            found, seen, tried = found + part[0].shape[-1], seen + hit, tried + size
+            if found < n and tried >= _PATIENCE and found < _LEAST_ACCEPTANCE * tried:
+                counts = f"{found} of {tried} decays registered"
+                if seen >= 2 * _LEAST_ACCEPTANCE * tried:
+                    cause = f"almost no triple has all three energies above the threshold of {self.threshold_kev:g} keV"
+                    raise InputError(f"{cause} ({counts}); they share 1022 keV", "threshold_kev")
+                raise InputError(f"the scanner almost never sees all three photons of this source ({counts})", "source")
+        return [np.concatenate(arrays, axis=-1)[..., :n].T for arrays in zip(*parts, strict=True)]
+
+    def chunk(self, first: int, n: int) -> Events:
+        rng = np.random.default_rng([self.seed, first // _CHUNK])
+        kinds = rng.choice(len(Kind), n, p=self.shares).astype(np.uint8)
+        arrays = [np.empty((n, 3, 3)), np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 3))]
+        for kind in np.unique(kinds):
+            mine = np.flatnonzero(kinds == kind)
+            for array, values in zip(arrays, self.register(Kind(kind), rng, len(mine)), strict=True):
+                array[mine] = values
+        labels = {"event_id": np.arange(first, first + n), **dict(zip(TRUTH, arrays[3].T.copy(), strict=True))}
+        if self.shares[Kind.TRUE] < 1:
+            labels["true_kind"] = kinds
+        return Events(arrays[0], arrays[1], arrays[2], labels)
+
+
+def check_inside(source: Source, scanner: Scanner) -> None:
+    radial, low, high = source.extent()
+    if radial >= scanner.radius_mm or max(low, -high) >= scanner.length_mm / 2:
+        raise InputError(
+            f"the source lies outside the bore: it reaches {radial:g} mm from the axis, with z from {low:g} to "
+            f"{high:g} mm; the scanner's radius is {scanner.radius_mm:g} mm and its length {scanner.length_mm:g} mm",
+            "source",
+        )
+
+
+def check_threshold(threshold_kev: float) -> None:
+    if not 0 <= threshold_kev < np.inf:
+        raise InputError(f"threshold_kev must be finite and not negative, not {threshold_kev}", "threshold_kev")
+
+
+def simulate_chunks(
+    n: int,
+    source: Source | Sequence[Source] | None = None,
+    scanner: ScannerLike = "quadra",
+    *,
+    seed: int = 0,
+    threshold_kev: float = detector.DEFAULT_THRESHOLD_KEV,
+    accidental: float = 0,
+    two_photon: float = 0,
+    scattered: float = 0,
+) -> Iterator[Events]:
+    """Yield `n` registered triples in chunks, in bounded memory.
+
+    `source` is one source or a list, by default a point at the centre. The threshold is on the
+    measured energy. The last three arguments are the shares of each background among the `n`.
+    """
+    n, scanner = whole_number("n", n, 0), as_scanner(scanner)
+    sources = [Point()] if source is None else list(source) if isinstance(source, Sequence) else [source]
+    if not sources or not all(hasattr(each, "sample") for each in sources):
+        raise InputError(
+            "source must be a Point, Cylinder, Sphere, HotRods or ActivityMap, or a list of them", "source"
+        )
+    for each in sources:
+        check_inside(each, scanner)
+    check_threshold(threshold_kev)
+    background = (accidental, two_photon, scattered)
+    if not (min(background) >= 0 and sum(background) <= 1 + 1e-9):
+        raise InputError(f"background shares must not be negative or sum to over 1, not {background}", "accidental")
+    shares = (max(0, 1 - sum(background)), *background)
+    setup = _Setup(sources, scanner, threshold_kev, shares, whole_number("seed", seed, 0))
+    return (setup.chunk(first, min(_CHUNK, n - first)) for first in range(0, n, _CHUNK))
+
+
+def simulate(
+    n: int,
+    source: Source | Sequence[Source] | None = None,
+    scanner: ScannerLike = "quadra",
+    *,
+    seed: int = 0,
+    threshold_kev: float = detector.DEFAULT_THRESHOLD_KEV,
+    accidental: float = 0,
+    two_photon: float = 0,
+    scattered: float = 0,
+) -> Events:
+    """The events of `simulate_chunks` as one batch."""
+    background = {"accidental": accidental, "two_photon": two_photon, "scattered": scattered}
+    return concatenate(simulate_chunks(n, source, scanner, seed=seed, threshold_kev=threshold_kev, **background))
