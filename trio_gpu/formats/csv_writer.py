@@ -15,11 +15,15 @@ _ROWS = 8192
 def _numbers(columns: list[Any], delimiter: bytes, end: bytes) -> Any:
     """Each row's cells of some columns of one type, followed by `end`."""
     block = np.column_stack([column.to_numpy() for column in columns])
-    text = orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].replace(b"],[", b"\n") + b"\n"
+    text = orjson.dumps(block.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)
     if not np.isfinite(block).all():
         text = text.replace(b"null", b"nan")
-    data = np.frombuffer(bytearray(text if delimiter == b"," else text.replace(b",", delimiter)), np.uint8)
-    ends = np.flatnonzero(data == ord("\n"))
+    data = np.frombuffer(text, np.uint8, offset=1).copy()
+    data[-1] = ord(",")  # in place of the closing bracket
+    commas = np.flatnonzero(data == ord(","))
+    if delimiter != b",":
+        data[commas] = ord(delimiter)
+    ends = commas[len(columns) - 1 :: len(columns)]
     data[ends] = ord(end)
     offsets = np.concatenate([[0], ends + 1]).astype(np.int32)
     return pa.StringArray.from_buffers(len(block), pa.py_buffer(offsets), pa.py_buffer(data))

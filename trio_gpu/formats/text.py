@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -34,7 +35,7 @@ class _Parser:
     """Parses one table's blocks in order, and keeps what earlier blocks settled."""
 
     def __init__(self, header: Header, wanted: Wanted, where: str, options: ReadOptions, account: Account) -> None:
-        self.header, self.wanted, self.where, self.account = header, wanted, where, account
+        self.header, self.wanted, self.where, self.account = header, dict(wanted), where, account
         self.index = {name: header.names.index(name) for name in wanted}
         self.decimal = {"point": ".", "comma": ",", None: None}[options.decimal]
         self.grouping = options.decimal is not None
@@ -42,7 +43,7 @@ class _Parser:
         self.row = header.lines + 1  # of the block's first line
 
     def parse(self, block: bytes) -> Batch:
-        lines = block.count(b"\n")
+        lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # bytes.count would hold the GIL
         if any(mark[:1].encode() in block for mark in COMMENT_MARKS):
             block, comments = _COMMENT.subn(b"", block)
             if comments:
@@ -59,6 +60,8 @@ class _Parser:
         except pa.ArrowInvalid:
             columns = self._by_cell(block)
         self.row += lines
+        # A clock that has shown fractions needs no more care than any other number.
+        self.wanted |= {name: "real" for name, column in columns.items() if pa.types.is_floating(column.type)}
         return {name: self._ids(name, c) if self.wanted[name] == "id" else c for name, c in columns.items()}
 
     def _settle_decimal(self, rows: list[tuple[int, list[str]]]) -> None:
@@ -72,7 +75,7 @@ class _Parser:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(block),
             pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(self.header.names))))),
-            pyarrow.csv.ParseOptions(delimiter=self.header.delimiter),
+            pyarrow.csv.ParseOptions(delimiter=self.header.delimiter, quote_char=b'"' in block and '"'),
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
@@ -91,7 +94,9 @@ class _Parser:
     def _times(self, text: Any) -> Any:
         """Whole numbers stay int64, so that a long-running clock keeps its picoseconds."""
         text = pc.ascii_trim_whitespace(text)
-        if pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(text, "-"))).as_py():
+        if all(
+            pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(part, "-")), min_count=0).as_py() for part in (text[:8], text)
+        ):
             return text.cast(pa.int64())
         if self.decimal == ",":
             text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")

@@ -8,7 +8,7 @@ from typing import IO, Any
 from ..encoding import wide_encoding
 
 GZIP_MAGIC = b"\x1f\x8b"
-_BLOCK_BYTES = 8 << 20
+_BLOCK_BYTES = 4 << 20
 
 
 def _pieces(file: IO[bytes]) -> Iterator[bytes]:
@@ -52,7 +52,7 @@ def line_blocks(file: IO[bytes]) -> Iterator[bytes]:
         cut = _last_break(data)
         if cut:
             yield data[:cut]
-        elif len(data) > 2 * _BLOCK_BYTES:
+        elif len(data) > 4 * _BLOCK_BYTES:
             raise ValueError("a line is longer than 16 MiB")
         rest = data[cut:]
     if rest := rest.rstrip(b"\x1a"):  # DOS's end-of-file mark

@@ -15,6 +15,7 @@ from .triples import Kind, emit
 
 _CHUNK = 65_536  # triples from one random stream; changing it changes what a seed gives
 _DRAW = 8192  # decays at a time, to stay in the cache
+_DECIMALS = 4  # far below any resolution; more digits would only slow text files down
 _PATIENCE, _LEAST_ACCEPTANCE = 200_000, 1e-4
 
 
@@ -63,7 +64,7 @@ class _Setup:
         for kind in np.unique(kinds):
             mine = np.flatnonzero(kinds == kind)
             for array, values in zip(arrays, self.register(Kind(kind), rng, len(mine)), strict=True):
-                array[mine] = values
+                array[mine] = values.round(_DECIMALS)
         labels = {"event_id": np.arange(first, first + n), **dict(zip(TRUTH, arrays[3].T.copy(), strict=True))}
         if self.shares[Kind.TRUE] < 1:
             labels["true_kind"] = kinds

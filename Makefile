@@ -1,0 +1,62 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml setup.py $(wildcard kernels/*)
+COMPOSE := docker compose -f docker/compose.yaml
+CUDA ?= 12
+
+.PHONY: demo test lint cuda-check gpu-check install-check docker-check up up-gpu down
+
+demo: $(VENV)/.demo
+	$(BIN)/python scripts/demo.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+cuda-check: .venv-cuda12/.ready .venv-cuda13/.ready
+	.venv-cuda12/bin/python scripts/cuda_check.py
+	.venv-cuda13/bin/python scripts/cuda_check.py
+
+gpu-check: .venv-cuda$(CUDA)/.ready
+	.venv-cuda$(CUDA)/bin/python scripts/gpu_check.py
+
+install-check: $(VENV)/.dev
+	PYTHON=$(BIN)/python bash scripts/install_check.sh
+
+docker-check: $(VENV)/.dev
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker/compose.yaml docker/compose.gpu.yaml
+	$(BIN)/hadolint docker/Dockerfile
+	docker-compose -f docker/compose.yaml config -q
+	docker-compose -f docker/compose.yaml -f docker/compose.gpu.yaml config -q
+	$(BIN)/python scripts/docker_replay.py
+	$(BIN)/python scripts/docker_replay.py REQUIREMENTS=requirements-cuda12.txt
+
+up:
+	$(COMPOSE) up --build --detach --wait
+
+up-gpu:
+	$(COMPOSE) -f docker/compose.gpu.yaml up --build --detach --wait
+
+down:
+	$(COMPOSE) down
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[plot]'
+	touch $@
+
+$(VENV)/.dev: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	touch $@ $(VENV)/.demo
+
+.venv-cuda%/.ready: $(SOURCES)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -e '.[cuda$*]'
+	touch $@

@@ -1,0 +1,37 @@
+# Starts on any host. compose.gpu.yaml adds the GPU.
+services:
+  trio:
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+    image: trio-gpu:cpu
+    ports:
+      - "127.0.0.1:${TRIO_PORT:-8000}:8000"
+    environment:
+      - TRIO_TOKEN
+      - TRIO_BACKEND
+      - TRIO_THREADS
+      - TRIO_SCANNER
+      - TRIO_MAX_BODY_BYTES
+      - TRIO_MAX_BYTES_IN_FLIGHT
+      - TRIO_MAX_JSON_DEPTH
+      - TRIO_STALL_SECONDS
+      - TRIO_TRANSFER_SECONDS
+      - TRIO_MAX_VOXELS
+      - TRIO_MAX_IMAGE_ITERATIONS
+      - TRIO_MAX_VOXEL_VISITS
+      - TRIO_MAX_SIMULATED_EVENTS
+    restart: unless-stopped
+    stop_grace_period: 5m
+    read_only: true
+    tmpfs:
+      - /tmp:size=1g,mode=1777
+    cap_drop:
+      - ALL
+    security_opt:
+      - no-new-privileges:true
+    logging:
+      driver: json-file
+      options:
+        max-size: 10m
+        max-file: "5"

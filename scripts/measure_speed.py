@@ -1,0 +1,107 @@
+"""The speeds and memory figures of docs/performance.md.
+
+Given the folder of the scalar C baseline (speed.py and scalar.c), each speed is also a ratio to
+that baseline, timed straight after it.
+"""
+
+import argparse
+import importlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from serving import arrow_body, serve
+from soak import json_body
+
+from trio_gpu import backends, make_image, reconstruct, simulate
+from trio_gpu.backends.native import Native, instruction_sets
+from trio_gpu.backends.settings import DEFAULT_ITERATIONS, kernel_settings
+from trio_gpu.bench import bench_events, rate
+from trio_gpu.client import ARROW
+from trio_gpu.scanner import PRESETS
+from trio_gpu.simulation import Cylinder
+from trio_gpu.vertices import arrays_of
+
+
+def report(what: str, per_second: float, more: str = "") -> None:
+    ratio = ""
+    if speed := sys.modules.get("speed"):
+        baseline = rate(partial(speed.baseline, *speed.events(50_000)), 50_000)
+        ratio = f", {per_second / baseline:.2f}x the baseline's {baseline / 1e6:.3f} M/s"
+    print(f"{what}: {per_second / 1e6:.3f} M/s{ratio}{more}", flush=True)
+
+
+def kernel() -> None:
+    events = bench_events(10_000_000)
+    settings = kernel_settings(PRESETS["quadra"], DEFAULT_ITERATIONS, np.dtype(float))
+    for build in instruction_sets():
+        report(build, rate(partial(Native(build).vertices, "trio", settings, events[:1_000_000].arrays, 1), 1_000_000))
+    for name in ("native", "numpy"):
+        backends.resolve(name)
+        tracemalloc.start()
+        found = reconstruct(*events.arrays, backend=name)
+        working = tracemalloc.get_traced_memory()[1] - sum(array.nbytes for array in arrays_of(found))
+        tracemalloc.stop()
+        print(f"{name}: {working / 1e6:.1f} MB of working memory at 10 M events")
+
+
+def service() -> None:
+    events = bench_events(500_000)
+    with serve() as running:
+        for kind, encode, n in ((ARROW, arrow_body, 500_000), ("application/json", json_body, 20_000)):
+            if running.post(body := encode(events[:n]), kind).status != 200:
+                sys.exit(f"the service refused {kind}")
+            report(f"{kind}, batches of {n:,}", rate(partial(running.post, body, kind), n))
+            for size, repeats in ((1, 500), (1000, 300), (100_000, 100)):
+                body, seconds = encode(events[:size]), []
+                for _ in range(repeats):
+                    start = time.perf_counter()
+                    running.post(body, kind)
+                    seconds.append(time.perf_counter() - start)
+                print(
+                    "  {:,} events: p50 {:.1f} ms, p99 {:.1f} ms".format(size, *1e3 * np.quantile(seconds, [0.5, 0.99]))
+                )
+
+
+def _command(what: str, n: int, *arguments: object) -> None:
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "trio_gpu", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        sys.exit(f"{what} failed")
+    report(f"{what}, {n / 1e6:g} M events", n / seconds, f"; {seconds:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB")
+
+
+def files() -> None:
+    for ending in ("parquet", "csv"):
+        for n in (2_000_000, 20_000_000):
+            with tempfile.TemporaryDirectory() as folder:
+                events, vertices = Path(folder, f"events.{ending}"), Path(folder, f"vertices.{ending}")
+                _command(f"simulate to {ending}", n, "simulate", "-n", n, "--cylinder", "100,200", "-o", events)
+                _command(f"{ending} to {ending}", n, "reconstruct", events, "-o", vertices)
+
+
+def mlem() -> None:
+    found = reconstruct(*simulate(50_000, Cylinder(60, 100)).arrays)
+    for threads in (1, 2):
+        run = partial(make_image, found, iterations=5, threads=threads)
+        report(f"MLEM event-iterations, 2 mm voxels, threads={threads}", rate(run, 5 * len(found)))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (kernel, service, files, mlem)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--baseline", metavar="FOLDER")
+    arguments = parser.parse_args()
+    if arguments.baseline:
+        sys.path.append(arguments.baseline)
+        importlib.import_module("speed")
+    parts[arguments.part]()

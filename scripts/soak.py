@@ -1,0 +1,91 @@
+"""Many clients against one service on loopback, for a bounded time.
+
+Every request must get its own correct answer or a 503, memory must level off, and health must
+answer throughout.
+"""
+
+import argparse
+import io
+import sys
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import orjson
+import psutil
+import pyarrow as pa
+import pyarrow.csv
+from serving import Service, arrow_body, serve
+
+from trio_gpu import Events, reconstruct, simulate
+from trio_gpu.client import ARROW
+from trio_gpu.formats.schema import event_table
+
+_SIZES = {ARROW: (1, 1000, 20_000, 100_000), "application/json": (1, 100, 5000), "text/csv": (1, 100, 5000)}
+
+
+def json_body(events: Events) -> bytes:
+    arrays = dict(zip(("positions_mm", "times_ps", "energies_kev"), events.arrays, strict=True))
+    return orjson.dumps(arrays, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _ask(service: Service, kind: str, events: Events, wanted: np.ndarray) -> str:
+    if kind == "text/csv":
+        pyarrow.csv.write_csv(event_table(events), text := io.BytesIO())
+    body = text.getvalue() if kind == "text/csv" else arrow_body(events) if kind == ARROW else json_body(events)
+    answer = service.post(body, kind)
+    if answer.status != 200:
+        return "busy" if answer.status == 503 and "Retry-After" in answer.headers else f"status {answer.status}"
+    if kind == "application/json":
+        got = orjson.loads(answer.data)["chi2"]
+    else:
+        data = pa.py_buffer(answer.data)
+        got = (pa.ipc.open_stream(data).read_all() if kind == ARROW else pyarrow.csv.read_csv(data))["chi2"].to_numpy()
+    return "correct" if np.array_equal(np.array(got, np.float32), wanted, equal_nan=True) else "wrong"
+
+
+def soak(service: Service, clients: int, seconds: float) -> tuple[Counter[str], list[float], list[float]]:
+    """Outcomes, the health check's seconds, and the service's megabytes over time."""
+    events = simulate(150_000, seed=1)
+    wanted, end = reconstruct(*events.arrays).chi2, time.monotonic() + seconds
+
+    def client(number: int) -> Counter[str]:
+        rng, outcomes = np.random.default_rng(number), Counter[str]()
+        while time.monotonic() < end:
+            kind = list(_SIZES)[rng.integers(len(_SIZES))]
+            part = slice(start := int(rng.integers(50_000)), start + rng.choice(_SIZES[kind]))
+            outcomes[outcome := _ask(service, kind, events[part], wanted[part])] += 1
+            time.sleep(0.2 * (outcome == "busy"))
+        return outcomes
+
+    health, memory, process, total = [], [], psutil.Process(service.process.pid), Counter[str]()
+    with ThreadPoolExecutor(clients) as pool:
+        results = pool.map(client, range(clients))
+        while (start := time.monotonic()) < end:
+            if service.get("/healthz").status != 200:
+                total["unhealthy"] += 1
+            health.append(time.monotonic() - start)
+            memory.append(process.memory_info().rss / 1e6)
+            time.sleep(0.2)
+        return sum(results, total), health, memory
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--clients", type=int, default=32)
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--in-flight-mib", type=int, default=64, help="low by default, so that some get a 503")
+    arguments = parser.parse_args()
+    with serve(max_bytes_in_flight=arguments.in_flight_mib << 20) as service:
+        outcomes, health, memory = soak(service, arguments.clients, arguments.seconds)
+    fifths = [round(float(np.median(part))) for part in np.array_split(memory, 5)]
+    print(f"requests: {dict(outcomes)}")
+    print(f"health: {len(health)} answers, median {1e3 * np.median(health):.0f} ms, slowest {1e3 * max(health):.0f} ms")
+    print(f"memory: median of each fifth {fifths} MB, peak {max(memory):.0f} MB")
+    passed = "correct" in outcomes and set(outcomes) <= {"correct", "busy"}
+    return 0 if passed and max(health) < 3 and fifths[-1] < 1.15 * max(fifths[1:3]) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

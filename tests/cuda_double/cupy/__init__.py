@@ -1,0 +1,218 @@
+"""A strict stand-in for CuPy, which runs RawModule's source on the host.
+
+Where CuPy would read wrong bytes in silence, this raises: on the number, types and contiguity of
+arguments, on writes past a buffer, on pageable memory in an asynchronous copy, and on launches from
+a second thread. Work on a stream is put off until that stream is synchronised, and new memory holds
+rubbish, so a missing wait gives wrong results.
+"""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+import threading
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+__version__ = "double"
+HERE = Path(__file__).resolve().parents[1]
+state = SimpleNamespace(
+    free_bytes=1 << 20,
+    launches=[],
+    launch_thread=None,
+    pinned=[],
+    most_busy_streams=0,
+    broken=False,
+    fail_when=os.environ.get("CUPY_DOUBLE_FAIL_WHEN"),  # a file: once it exists, the next kernel faults
+    edit=lambda code: code,
+)
+_local, _streams, _GUARD = threading.local(), [], 4096
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def _alive():
+    if state.broken:
+        raise CUDARuntimeError("cudaErrorIllegalAddress: an illegal memory access was encountered")
+
+
+class Stream:
+    def __init__(self, non_blocking=False):
+        self.queue = []
+        _streams.append(self)
+
+    def put(self, work):
+        _alive()
+        self.queue.append(work)
+        state.most_busy_streams = max(state.most_busy_streams, sum(bool(stream.queue) for stream in _streams))
+
+    def synchronize(self):
+        while self.queue and not state.broken:
+            self.queue.pop(0)()
+        _alive()
+
+    def __enter__(self):
+        self._outer, _local.stream = _current(), self
+        return self
+
+    def __exit__(self, *_):
+        _local.stream = self._outer
+
+
+def _current():
+    if not hasattr(_local, "stream"):
+        _local.stream = Stream()
+    return _local.stream
+
+
+def _check_copy(device, host):
+    assert (device.shape, device.dtype) == (host.shape, host.dtype)
+    assert device.flags.c_contiguous and host.flags.c_contiguous
+    assert any(np.shares_memory(host, pinned) for pinned in state.pinned), "an asynchronous copy needs pinned memory"
+
+
+class ndarray:
+    device = SimpleNamespace(id=0)
+
+    def __init__(self, data, guard):
+        self._data, self._guard = data, guard
+        self.shape, self.dtype, self.flags, self.ndim = data.shape, data.dtype, data.flags, data.ndim
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    def __len__(self):
+        return len(self._data)
+
+    def __getitem__(self, index):
+        return ndarray(self._data[index], self._guard)
+
+    def __setitem__(self, mask, value):
+        self._data[mask.get()] = value
+
+    def __eq__(self, other):
+        return asarray(self.get() == other)
+
+    def __le__(self, other):
+        return asarray(self.get() <= other)
+
+    def __and__(self, other):
+        return asarray(self.get() & other.get())
+
+    def __invert__(self):
+        return asarray(~self.get())
+
+    def sum(self):
+        return self.get().sum()
+
+    def view(self, dtype):
+        return ndarray(self._data.view(dtype), self._guard)
+
+    def set(self, host, stream):
+        _check_copy(self._data, host)
+        stream.put(lambda: np.copyto(self._data, host))
+
+    def get(self, stream=None, out=None, blocking=True):
+        if blocking:
+            _current().synchronize()
+            return self._data.copy()
+        _check_copy(self._data, out)
+        stream.put(lambda: np.copyto(out, self._data))
+        return out
+
+
+def empty(shape, dtype):
+    _alive()
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.full(size + _GUARD, 0xAB, np.uint8)
+    return ndarray(memory[:size].view(dtype).reshape(shape), memory[size:])
+
+
+def empty_pinned(shape, dtype):
+    state.pinned.append(empty(shape, dtype)._data)
+    return state.pinned[-1]
+
+
+def asarray(host):
+    array, staged = empty(host.shape, host.dtype), host.copy()
+    _current().put(lambda: np.copyto(array._data, staged))
+    return array
+
+
+def zeros(shape, dtype):
+    return asarray(np.zeros(shape, dtype))
+
+
+def ascontiguousarray(given, dtype):
+    array = empty(given.shape, dtype)
+    _current().put(lambda: np.copyto(array._data, given._data, casting="unsafe"))
+    return array
+
+
+def _argument(kind, value):
+    """Its bytes, as the kernel gets them."""
+    if isinstance(value, ndarray) and kind == f"{value.dtype}*" and value.flags.c_contiguous:
+        return np.array(value._data.ctypes.data, np.uintp)
+    by_value = isinstance(value, np.generic | np.ndarray) and value.size == 1
+    if by_value and kind == (f"struct{value.itemsize}" if value.dtype.names else value.dtype.name):
+        return np.array(value)
+    raise TypeError(f"{value!r} cannot be passed as {kind}")
+
+
+class RawModule:
+    def __init__(self, *, code, options):
+        if not isinstance(options, tuple) or re.search(r"^#include \"", code, re.MULTILINE):
+            raise TypeError("options must be a tuple, and headers must be pasted in")
+        code = state.edit(code)
+        names = re.findall(r"^VERTEX_KERNEL\((\w+)|__launch_bounds__\(\d+, \d+\) (\w+)\(", code, re.MULTILINE)
+        exports = "".join(f"EXPORT({a or b})\n" for a, b in names)
+        text = (HERE / "device.h").read_text() + code.replace('"+f"', '"+m"') + exports
+        path = Path(
+            tempfile.gettempdir(), f"cupy-double-{os.getuid()}-{hashlib.sha256(text.encode()).hexdigest()[:16]}.so"
+        )
+        if not path.exists():
+            flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-x", "c++", "-", "-o", f"{path}.{os.getpid()}"]
+            subprocess.run(["c++", *flags], input=text.encode(), check=True)
+            os.replace(f"{path}.{os.getpid()}", path)
+        self._library = ctypes.CDLL(str(path))
+
+    def get_function(self, name):
+        describe, launch = self._library[f"signature_{name}"], self._library[f"launch_{name}"]
+        describe.restype = ctypes.c_char_p
+        kinds = describe().decode().split()
+
+        def kernel(grid, block, arguments):
+            (blocks,), (size,) = grid, block
+            state.launch_thread = state.launch_thread or threading.get_ident()
+            assert blocks > 0 and 0 < size <= 1024 and state.launch_thread == threading.get_ident()
+            if len(arguments) != len(kinds):
+                raise TypeError(f"{name} takes {len(kinds)} arguments, not {len(arguments)}")
+            packed = list(map(_argument, kinds, arguments))
+            state.launches.append((name, blocks))
+
+            def run():
+                state.broken = bool(state.fail_when) and os.path.exists(state.fail_when)
+                assert launch(blocks, size, (ctypes.c_void_p * len(packed))(*(each.ctypes.data for each in packed)))
+                assert all((each._guard == 0xAB).all() for each in arguments if isinstance(each, ndarray))
+
+            _current().put(run)
+
+        return kernel
+
+
+cuda = SimpleNamespace(
+    Stream=Stream,
+    get_current_stream=_current,
+    Device=lambda number=0: SimpleNamespace(id=number, use=_alive),
+    runtime=SimpleNamespace(
+        getDeviceCount=lambda: 1,
+        memGetInfo=lambda: (state.free_bytes, state.free_bytes),
+        getDeviceProperties=lambda _: {"name": b"host double"},
+    ),
+)
