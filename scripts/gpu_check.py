@@ -42,8 +42,9 @@ def main(n: int = 4_000_000) -> int:
     difference = np.abs(on_gpu - on_cpu).max() / on_cpu.max()
     print(f"MLEM: the largest difference is {difference:.1e} of the peak")
 
-    for label, name, arrays in (("NumPy arrays", "cuda", events.arrays), ("CuPy arrays", "cuda", on_card(events))):
-        print(f"{name}, {label}: {rate(partial(reconstruct, *arrays, backend=name), n):,.0f} events/s")
+    for label, (positions, times, energies) in (("NumPy", events.arrays), ("CuPy", on_card(events))):
+        speed = rate(partial(reconstruct, positions, times, energies, backend="cuda"), n)
+        print(f"cuda, {label} arrays: {speed:,.0f} events/s")
     print(f"{cpu}: {rate(partial(reconstruct, *some.arrays, backend=cpu), len(some)):,.0f} events/s")
     passed = min(shares) >= 0.999 and same and difference < 1e-3
     print("passed" if passed else "FAILED")

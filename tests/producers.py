@@ -107,7 +107,8 @@ def write_gate_ascii(path, c):
                 )
                 line += f"{four['posZ']} {c['PDGEncoding'][i]} {c['trackID'][i]} {c['parentID'][i]} 0 0 0 compt"
             else:
-                line += f"0 {four['sourcePosX']} {four['sourcePosY']} {four['sourcePosZ']}  0 12 3 0 -1 -1 {c['time'][i]:30.23e} "
+                line += f"0 {four['sourcePosX']} {four['sourcePosY']} {four['sourcePosZ']} "
+                line += f" 0 12 3 0 -1 -1 {c['time'][i]:30.23e} "
                 line += f"{four['energy']} {four['globalPosX']} {four['globalPosY']} {four['globalPosZ']} 0 0 0 0"
             print(f" {line} NULL NULL ", file=file)
 
@@ -152,7 +153,7 @@ def write_table(path, kind, columns):
                 scipy.io.savemat(file, plain if kind == "mat" else {"events": plain})
 
 
-def write_petsird(path, events, singles=False, tof_bins=3001, energy_bins=2000, sign=-1):
+def write_petsird(path, events, singles=False, tof_bins=3001, energy_bins=2000, sign=-1, moved=False, ndjson=False):
     """The Quadra, as 760 modules of one row of 320 crystals."""
 
     def transform(angle=0, shift=(0, 0, 0)):
@@ -192,6 +193,10 @@ def write_petsird(path, events, singles=False, tof_bins=3001, energy_bins=2000, 
     bins = energy_edges.searchsorted(events.energies_kev) - 1 + energy_bins * (ring + 320 * module)
     tof = tof_edges.searchsorted(sign * (events.times_ps[:, 1:] - events.times_ps[:, :1]) * LIGHT / 2) - 1
     blocks = []
+    if moved:  # a quarter turn of the gantry, and then a shift
+        scanner.gantry_alignment = transform(shift=(10, 0, 0))
+        turn = petsird.GantryMovementTimeBlock(transforms=[transform(np.pi / 2)])
+        blocks.append(petsird.TimeBlock.GantryMovementTimeBlock(turn))
     for k, part in enumerate(np.array_split(np.arange(len(events)), 3)):
         block = petsird.EventTimeBlock(time_interval=petsird.TimeInterval(start=k, stop=k + 1))
         if singles:
@@ -206,6 +211,6 @@ def write_petsird(path, events, singles=False, tof_bins=3001, energy_bins=2000, 
                 [[[petsird.TripleEvent(detection_bins=bins[i].tolist(), tof_indices=tof[i].tolist()) for i in part]]]
             ]
         blocks.append(petsird.TimeBlock.EventTimeBlock(block))
-    with petsird.BinaryPETSIRDWriter(str(path)) as writer:
+    with (petsird.NDJsonPETSIRDWriter if ndjson else petsird.BinaryPETSIRDWriter)(str(path)) as writer:
         writer.write_header(petsird.Header(scanner=scanner))
         writer.write_time_blocks(blocks)

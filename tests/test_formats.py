@@ -96,7 +96,7 @@ def test_separate_jobs_reuse_their_ids(tmp_path):
     for job in paths:
         make.write_root(job, Hits=make.take(make.gate9_hits(EVENTS), slice(0)), Singles=make.gate9_singles(EVENTS))
     assert sum(map(len, EventReader(paths))) == 600
-    with pytest.raises(InputError, match="no triples.*1,800 rows: decays with more than three hits"):
+    with pytest.raises(InputError, match=r"no triples.*1,800 rows: decays with more than three hits"):
         read_events(paths, ids="shared")
 
 
@@ -181,6 +181,12 @@ def test_petsird(path, sorting, singles):
     )
 
 
+def test_petsird_gantry_moves_and_ndjson(path):
+    make.write_petsird(path, EVENTS, moved=True, ndjson=True)
+    x, y, z = EVENTS.positions_mm.T
+    np.testing.assert_allclose(read_events(path).positions_mm, np.array([10 - y, x, z]).T, atol=1e-3)
+
+
 def test_petsird_tof_sign_and_coarse_bins(path):
     make.write_petsird(path, EVENTS, sign=1)
     check(path, 0.6, flip_tof=True)
@@ -200,7 +206,7 @@ def test_a_file_with_no_triples_says_what_it_held(path):
     with pytest.raises(InputError, match=r"no triples.*Coincidences \(7 rows\)"):
         read_events(path)
     make.write_root(path, raw=make.gate10(EVENTS), blurred=make.gate10(EVENTS))
-    with pytest.raises(InputError, match="several tables fit.*--tree"):
+    with pytest.raises(InputError, match=r"several tables fit.*--tree"):
         read_events(path)
     check(path, tree="blurred")
 

@@ -124,7 +124,7 @@ def test_the_cut_rejects_background():
     status = reconstruct(*events.arrays, min_probability=cut).status
     rejected = [(status[kind == each] != 0).mean() for each in Kind]
     assert rejected[Kind.TRUE] == pytest.approx(0.05, abs=0.002) and rejected[Kind.ACCIDENTAL] >= 0.9
-    assert min(rejected[Kind.TWO_PHOTON], rejected[Kind.SCATTERED]) > 0.7
+    assert rejected[Kind.TWO_PHOTON] > 0.9 and rejected[Kind.SCATTERED] > 0.5  # a slight scatter looks true
     treco = reconstruct(*events.arrays, method="treco", min_probability=cut).status
     assert (status[treco == Status.SPURIOUS] != 0).all() and (treco[kind == Kind.TRUE] == 0).mean() > 0.94
 

@@ -45,6 +45,7 @@ VARIANTS = {
     "title": text("sep=,", "Run 12, 2026-03-01,,,", "1,2,3,4,5,6", HEAD, *ROWS),
     "repeated header": text(HEAD, *ROWS[:9], HEAD, *ROWS[9:]),
     "row of units": text(re.sub(r"_\w+", "", HEAD), re.sub(r"\w+_", "", HEAD), *ROWS),
+    "units twice": text(HEAD, re.sub(r"\w+_", "", HEAD), *ROWS),
     "note over lines": text(HEAD + ",note", *(row + ',"a,\nb"' for row in ROWS)),
     "old Mac": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
@@ -94,6 +95,8 @@ def test_variants_posted_to_the_service(service, name):
         (CLEAN.replace("t2_ps", "t2 [ticks]"), "'ticks', which is no unit of time"),
         (CLEAN.replace("t2_ps", "when"), "no column for t2_ps"),
         (text(HEAD + ",T1 [ns]", *(row + ",1" for row in ROWS)), "both give t1"),
+        (text(HEAD.replace(",", ";"), ";".join(["420;0;0;1.368;345"] * 3)), "column 't1_ps'.*--decimal"),
+        (text(HEAD, ",".join(["cm"] * 15), *ROWS), "row 2, column 'x1_mm'.*contradicts"),
         (text(*ROWS), "no header"),
         ("", "it is empty"),
         (bytes(range(256)), "binary"),
@@ -114,10 +117,11 @@ def test_units_and_columns_by_option(read):
     np.testing.assert_allclose(events.energies_kev, WANTED.energies_kev * [1000, 1000, 1])
 
 
-@pytest.mark.parametrize("cell", ["", "NA", "nan"])
+@pytest.mark.parametrize("cell", ["", "NA", "nan", "#DIV/0!"])
 @pytest.mark.parametrize("integers", [False, True])
-def test_an_empty_cell_marks_only_its_event(read, cell, integers):
-    content = with_cell(4, 8, cell)
+@pytest.mark.parametrize("column", [0, 8])
+def test_an_empty_cell_marks_only_its_event(read, cell, integers, column):
+    content = with_cell(4, column, cell)
     events = read(re.sub(r"\.\d+", "", content) if integers else content)
     assert reconstruct(*events.arrays).status.tolist() == [0, 0, 1] + [0] * 37
 
@@ -128,3 +132,18 @@ def test_ids_that_turn_to_text_need_a_word(read, monkeypatch):
     with pytest.raises(InputError, match="--text-ids"):
         read(content)
     assert read(content, text_ids=True).labels["event_id"].to_pylist()[-2:] == ["38", "x"]
+
+
+def test_ids_as_other_programs_write_them(read):
+    def ids(*cells, encoding=None):
+        content = text("event_id," + HEAD, *(f"{cell},{ROWS[0]}" for cell in cells)).encode(encoding or "utf-8")
+        return [str(each) for each in read(content, encoding=encoding).labels["event_id"]]
+
+    assert ids("7.0", "8.0") == ["7", "8"] and ids("007", "8") == ["007", "8"]
+    assert ids("Доза", encoding="cp1251") == ["Доза"]
+
+
+def test_a_row_that_is_commented_out_is_counted(tmp_path):
+    (tmp_path / "t.csv").write_text(text(HEAD, ROWS[0], "#" + ROWS[1], "# a remark"))
+    assert len(concatenate(reader := EventReader(tmp_path / "t.csv"))) == 1
+    assert reader.account.rows_read == 2 and sum(reader.account.left_out.values()) == 1

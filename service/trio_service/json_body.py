@@ -79,10 +79,11 @@ def parse(body: bytes, most_depth: int) -> tuple[Events, EventBatch]:
     arrays = {name: _array(body, span, name) for name, span in spans.items()}
     edges = [0, *itertools.chain(*sorted(spans.values())), len(body)]
     rest = b"[]".join(body[begin:end] for begin, end in zip(edges[::2], edges[1::2], strict=True))
-    marks = re.findall(rb"[\[\]{}]", rest[:_MOST_OTHER_BYTES])
+    dense = rest.translate(None, b" \t\r\n")
+    marks = re.findall(rb"[\[\]{}]", dense[:_MOST_OTHER_BYTES])
     if max(itertools.accumulate(1 if mark in b"[{" else -1 for mark in marks), default=0) > most_depth:
         raise Refusal(422, f"the JSON is nested more than {most_depth} deep", "body")
-    if len(rest) > _MOST_OTHER_BYTES:
+    if len(dense) > _MOST_OTHER_BYTES:
         raise Refusal(422, f"the JSON must be an object of {', '.join(_DEPTHS)} and a few options", "body")
     try:
         options = EventBatch.model_validate_json(rest)

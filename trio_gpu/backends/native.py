@@ -74,7 +74,7 @@ class Native:
             )
 
         threads = threads or core_count()
-        in_threads(work, slices(len(times), min(_CHUNK, max(4096, -(-len(times) // threads)))), threads)
+        in_threads(work, slices(len(times), min(_CHUNK, max(_CHUNK // 2, -(-len(times) // threads)))), threads)
         return found
 
     def project(

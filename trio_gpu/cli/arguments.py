@@ -75,6 +75,7 @@ def add_reading(parser: Any) -> None:
     add("--units", default=(), metavar="U,...", help="for columns that name none, as in cm,ns,MeV")
     add("--column", type=_mapping, action="append", default=[], metavar="OURS=THEIRS", help="as in t1_ns=TimeA")
     add("--decimal", choices=("point", "comma"), help="where a text table leaves it open")
+    add("--encoding", help="of text ids in a legacy code page, as in cp1251")
     add("--text-ids", action="store_true", help="keep a text table's event ids as text")
     add("--tree", help="the ROOT tree, HDF5 group or MATLAB struct; 'singles' for PETSIRD's singles")
     add("--ids", choices=("auto", "shared", "per-file"), default="auto", help="whether the files share event ids")
@@ -90,5 +91,5 @@ def chosen(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = "units decimal text_ids tree ids window_ps energy_window_kev smear seed flip_tof"
+    names = "units decimal encoding text_ids tree ids window_ps energy_window_kev smear seed flip_tof"
     return chosen(arguments, names) | {"columns": dict(arguments.column)}

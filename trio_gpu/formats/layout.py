@@ -77,10 +77,10 @@ def fold(text: str) -> str:
 def split_name(name: str) -> tuple[str, str | None]:
     """`E1 [MeV]` gives ("e1", "mev"), and `true_x_mm` gives ("truex", "mm")."""
     text, unit = fold(name[:100]), None
-    bracketed = re.fullmatch(r"(.+?)[\s_]*[\[({]\s*(\w+)\s*[\])}]\.?", text)
+    bracketed = re.fullmatch(r"(.+?)[\s_]*[\[({]([\w\s]+)[\])}]\.?", text)
     suffixed = re.fullmatch(r"(.+?)[\s_/.,-]+([a-z]+2?)\.?", text)
     if bracketed:
-        text, unit = bracketed.groups()
+        text, unit = bracketed[1], "".join(bracketed[2].split())
     elif suffixed and suffixed[2] in (*ALL_UNITS, "mm2"):
         text, unit = suffixed.groups()
     base = re.sub(r"[\s_.-]+", "", text)

@@ -15,6 +15,7 @@ class ReadOptions:
     units: str | Sequence[str] = ()
     columns: Mapping[str, str] = field(default_factory=dict)
     decimal: str | None = None
+    encoding: str | None = None
     text_ids: bool = False
     tree: str | None = None
     ids: str = "auto"
@@ -29,6 +30,10 @@ class ReadOptions:
         whole_number("seed", self.seed, 0)
         if self.decimal is not None:
             one_of("decimal", self.decimal, ("point", "comma"))
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError as error:
+            raise InputError(f"encoding {self.encoding!r} is unknown; try cp1251", "encoding") from error
         if self.window_ps is not None and not 0 < self.window_ps < math.inf:
             raise InputError(f"window_ps must be positive, not {self.window_ps}", "window_ps")
         if (window := self.energy_window_kev) is not None and not (len(window) == 2 and 0 <= window[0] < window[1]):

@@ -27,7 +27,10 @@ class _Run:
 
     def __init__(self, file: IO[bytes], hits: np.ndarray) -> None:
         self._file, self._at, self.unread, self.rows = file, file.tell(), len(hits), hits[:0].copy()
-        file.write(hits.view(np.uint8).data)
+        try:
+            file.write(hits.view(np.uint8).data)
+        except OSError as error:
+            raise OSError(error.errno, f"{error.strerror} while sorting; set TMPDIR", tempfile.gettempdir()) from error
 
     def load(self, count: int) -> None:
         count = min(count, self.unread)

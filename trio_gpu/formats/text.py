@@ -18,9 +18,9 @@ from .account import Account
 from .options import ReadOptions
 from .table import Batch, Limits, Table, Wanted
 from .text_blocks import line_blocks
-from .text_dialect import COMMENT_MARKS, Header, find_decimal, find_header, parse_number
+from .text_dialect import COMMENT_MARKS, Header, find_decimal, find_header, parse_number, split_line
 
-_COMMENT = re.compile(rb"^[ \t]*(#(?!N/A)|%|//).*$", re.MULTILINE)
+_COMMENT = re.compile(rb"^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//).*$", re.MULTILINE)  # #DIV/0! is a cell
 _SAMPLE_ROWS = 200
 
 
@@ -45,11 +45,7 @@ class _Parser:
     def parse(self, block: bytes) -> Batch:
         lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))  # bytes.count would hold the GIL
         if any(mark[:1].encode() in block for mark in COMMENT_MARKS):
-            block, comments = _COMMENT.subn(b"", block)
-            if comments:
-                self.account.note(
-                    f"{self.where}: lines below the header that start with #, %, or // were taken as comments"
-                )
+            block = _COMMENT.sub(self._drop_comment, block)
         if self.header.delimiter == " ":
             block = _single_spaced(block)
         if self.decimal is None:
@@ -63,6 +59,14 @@ class _Parser:
         # A clock that has shown fractions needs no more care than any other number.
         self.wanted |= {name: "real" for name, column in columns.items() if pa.types.is_floating(column.type)}
         return {name: self._ids(name, c) if self.wanted[name] == "id" else c for name, c in columns.items()}
+
+    def _drop_comment(self, comment: re.Match[bytes]) -> bytes:
+        """One that has a row's shape may be an event, so it is counted."""
+        cells = split_line(decode(comment[0]), self.header.delimiter)
+        if len(cells) >= len(self.header.names) and sum(cell[-1:].isdigit() for cell in cells) >= 5:
+            self.account.rows_read += 1
+            self.account.leave_out("commented out by #, % or //", 1)
+        return b""
 
     def _settle_decimal(self, rows: list[tuple[int, list[str]]]) -> None:
         numeric = [(name, k) for name, k in self.index.items() if self.wanted[name] != "id"]
@@ -129,7 +133,9 @@ class _Parser:
             if self.wanted[name] == "id":
                 columns[name] = pa.array([cells[k] or None for _, cells in rows], pa.string())
                 if "\ufffd" in block.decode(errors="replace") and not all(cells[k].isascii() for _, cells in rows):
-                    self.account.note(f"{self.where}: not UTF-8, so column {name!r} was read as Windows-1252")
+                    self.account.note(
+                        f"{self.where}: not UTF-8, so column {name!r} was read as Windows-1252; see --encoding"
+                    )
                 continue
             values = []
             for row, cells in rows:
@@ -144,13 +150,14 @@ class _Parser:
         return columns
 
     def _ids(self, name: str, text: Any) -> Any:
-        """Integers only if they would be written back the same: 007 stays text."""
+        """Integers only if they would be written back the same, or as 7 for 7.0: 007 stays text."""
         text = pc.utf8_trim_whitespace(text)
         if self.text_ids.get(name) or not len(text):
             return text
         try:
-            numbers = text.cast(pa.int64())
-            if numbers.cast(pa.string()).equals(text):
+            whole = pc.replace_substring_regex(text, r"\.0+$", "") if "." in (text[0].as_py() or ".") else text
+            numbers = whole.cast(pa.int64())
+            if numbers.cast(pa.string()).equals(whole):
                 self.text_ids[name] = False
                 return numbers
         except pa.ArrowInvalid:
@@ -167,7 +174,7 @@ class _Parser:
 
 def text_table(file: IO[bytes], where: str, options: ReadOptions, account: Account, limits: Limits) -> Table:
     size = file.seek(0, io.SEEK_END)
-    first = b"".join(itertools.islice(line_blocks(file), 1))
+    first = b"".join(itertools.islice(line_blocks(file, options.encoding), 1))
     if b"\0" in first[:4096]:
         raise InputError(
             f"{where}: this is binary, but in none of the formats that can be read; it begins {first[:12]!r}"
@@ -176,7 +183,7 @@ def text_table(file: IO[bytes], where: str, options: ReadOptions, account: Accou
 
     def read(wanted: Wanted) -> Iterator[tuple[Batch, float]]:
         parser, skip = _Parser(header, wanted, where, options, account), header.lines
-        for block in line_blocks(file):
+        for block in line_blocks(file, options.encoding):
             if skip:
                 block, skip = b"".join(block.split(b"\n", skip)[skip:]), 0
             if not block.endswith(b"\n") and block.strip():

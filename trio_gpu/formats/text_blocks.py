@@ -11,14 +11,14 @@ GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK_BYTES = 4 << 20
 
 
-def _pieces(file: IO[bytes]) -> Iterator[bytes]:
+def _pieces(file: IO[bytes], encoding: str | None) -> Iterator[bytes]:
     file.seek(0)
     zipped = file.read(2) == GZIP_MAGIC
     file.seek(0)
     stream: Any = gzip.GzipFile(fileobj=file) if zipped else file
     data = stream.read(_BLOCK_BYTES)
-    wide = wide_encoding(data)
-    decoder = codecs.getincrementaldecoder(wide)() if wide else None
+    encoding = encoding or wide_encoding(data)
+    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     while data:
         yield decoder.decode(data).encode() if decoder else data
         data = stream.read(_BLOCK_BYTES)
@@ -38,10 +38,10 @@ def _last_break(data: bytes) -> int:
     return last
 
 
-def line_blocks(file: IO[bytes]) -> Iterator[bytes]:
+def line_blocks(file: IO[bytes], encoding: str | None) -> Iterator[bytes]:
     """Only the last block can lack a final line feed."""
     rest, after_return = b"", False
-    for piece in _pieces(file):
+    for piece in _pieces(file, encoding):
         data = piece.removeprefix(b"\n") if after_return else piece
         after_return = piece.endswith(b"\r")
         if b"\r" in data:

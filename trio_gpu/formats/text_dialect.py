@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 from ..encoding import decode
 from ..errors import InputError
-from .layout import ALL_UNITS, fold, recognised
+from .layout import ALL_UNITS, fold, recognised, split_name
 from .options import ReadOptions
 
 COMMENT_MARKS = ("#", "%", "//")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _TOP_LINES = 500
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "nan", "-nan", "<na>", "-"}
+_MISSING = {"", "na", "n/a", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "null", "none", "nan", "-nan", "<na>", "-"}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ",."}
 
 # GATE 9's ASCII output has no header. The volume ids between the two parts vary in number.
@@ -75,15 +75,23 @@ def find_header(block: bytes, where: str, options: ReadOptions) -> Header:
             f"{where}: found no header that names event columns such as x1_mm, t1_ps and e1_kev; {held}. "
             "Other names can be mapped with --column"
         )
-    below = [
-        fold(cell).strip("[]()") for cell in split_line("".join(lines[best.lines : best.lines + 1]), best.delimiter)
-    ]
-    if len(below) == len(best.names) and sum(cell in ALL_UNITS for cell in below) >= 3:  # a row of units
-        names = [
-            f"{name} [{unit}]" if unit in ALL_UNITS else name for name, unit in zip(best.names, below, strict=True)
-        ]
-        return Header(names, best.delimiter, best.lines + 1, best.cells)
-    return best
+    return _with_units(best, "".join(lines[best.lines : best.lines + 1]), where)
+
+
+def _with_units(header: Header, next_line: str, where: str) -> Header:
+    """The header joined with a row of units below it, if there is one."""
+    units = [fold(cell).strip("[]()") for cell in split_line(next_line, header.delimiter)]
+    if len(units) != len(header.names) or sum(unit in ALL_UNITS for unit in units) < 3:
+        return header
+    names = []
+    for name, unit in zip(header.names, units, strict=True):
+        own = split_name(name)[1]
+        if own and unit in ALL_UNITS - {own}:
+            raise InputError(
+                f"{where}: row {header.lines + 1}, column {name!r}: the unit {unit!r} contradicts the name", name
+            )
+        names.append(f"{name} [{unit}]" if unit in ALL_UNITS and not own else name)
+    return Header(names, header.delimiter, header.lines + 1, header.cells)
 
 
 def find_decimal(cells: list[tuple[int, str, str]], delimiter: str, where: str) -> str | None:
@@ -98,13 +106,14 @@ def find_decimal(cells: list[tuple[int, str, str]], delimiter: str, where: str) 
         if not _GROUPED[mark].fullmatch(text):
             return mark if text.count(mark) == 1 else None
     commas = [cell for cell in marked if "," in cell[2]]
-    if not commas:
+    # Among whole numbers and semicolons, 1.368 is as likely to be a German thousand as a fraction.
+    if not marked or (not commas and (delimiter != ";" or 2 * len(marked) > len(cells))):
         return "." if marked else None
     if delimiter == ";" and len(commas) == len(marked):
         return ","
-    row, name, text = commas[0]
+    row, name, text = (commas or marked)[0]
     raise InputError(
-        f"{where}: row {row}, column {name!r}: the comma in {text!r} could mark decimals or thousands; "
+        f"{where}: row {row}, column {name!r}: the mark in {text!r} could be for decimals or thousands; "
         "pass --decimal comma or --decimal point",
         name,
     )
