@@ -6,16 +6,20 @@ that baseline, timed straight after it.
 
 import argparse
 import importlib
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from serving import arrow_body, serve
 from soak import json_body
 
@@ -24,6 +28,8 @@ from trio_gpu.backends.native import Native, instruction_sets
 from trio_gpu.backends.settings import DEFAULT_ITERATIONS, kernel_settings
 from trio_gpu.bench import bench_events, rate
 from trio_gpu.client import ARROW
+from trio_gpu.formats.schema import metadata
+from trio_gpu.formats.writers import write_tables
 from trio_gpu.scanner import PRESETS
 from trio_gpu.simulation import Cylinder
 from trio_gpu.vertices import arrays_of
@@ -88,6 +94,22 @@ def files() -> None:
                 _command(f"{ending} to {ending}", n, "reconstruct", events, "-o", vertices)
 
 
+def hits() -> None:
+    """A row per hit, with a decay's three rows as far apart as the file allows."""
+    events = bench_events(100_000)
+    for n in (2_000_000, 20_000_000):
+
+        def tables(n: int = n) -> Iterator[Any]:
+            for hit, first in itertools.product(range(3), range(0, n, len(events))):
+                columns = dict(zip(("x_mm", "y_mm", "z_mm"), events.positions_mm[:, hit].T.astype("f4"), strict=True))
+                columns |= {"t_ps": events.times_ps[:, hit], "e_kev": events.energies_kev[:, hit].astype("f4")}
+                yield pa.table(columns | {"event_id": first + np.arange(len(events))})
+
+        with tempfile.TemporaryDirectory() as folder:
+            write_tables(path := Path(folder, "hits.parquet"), tables(), lambda: metadata("events", PRESETS["quadra"]))
+            _command("hits to parquet", n, "reconstruct", path, "-o", Path(folder, "vertices.parquet"))
+
+
 def mlem() -> None:
     found = reconstruct(*simulate(50_000, Cylinder(60, 100)).arrays)
     for threads in (1, 2):
@@ -96,7 +118,7 @@ def mlem() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kernel, service, files, mlem)}
+    parts = {part.__name__: part for part in (kernel, service, files, hits, mlem)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--baseline", metavar="FOLDER")

@@ -127,7 +127,7 @@ def test_working_memory_does_not_grow_with_the_batch(name):
     found = reconstruct(*arrays, backend=name, threads=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak - sum(array.nbytes for array in arrays_of(found)) < 15e6
+    assert peak - sum(array.nbytes for array in arrays_of(found)) < 25e6
 
 
 def test_scipy_finds_the_same_vertices(reference):

@@ -10,7 +10,7 @@ from .cpu import in_threads, new_vertices, on_host, slices
 from .numpy_kernels import projector, vertex
 from .settings import Pass
 
-_CHUNK = 8192  # keeps the arrays of a step within the cache
+_CHUNK = 16_384  # the working set stays in the cache, and the cost of each call is spread thin
 
 
 class NumPy:

@@ -69,7 +69,7 @@ def blaming(where: str) -> Iterator[None]:
 
 def _plain(column: Any) -> Any:
     if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if not isinstance(column, pa.DictionaryArray):
         return column
     values = column.dictionary
