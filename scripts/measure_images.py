@@ -67,7 +67,7 @@ def rod() -> None:
 
 def sphere() -> None:
     """A 22 mm sphere at 4:1. Noise is the spread of background voxels over their mean."""
-    found = vertices_of(1_000_000, [Cylinder(50, 80), Sphere(11, (20, 0, 0), concentration=3)])
+    found = vertices_of(500_000, [Cylinder(50, 80), Sphere(11, (20, 0, 0), concentration=3)])
 
     def measure(iteration: int, image: Image) -> None:
         if iteration not in (0, 1, 2, 5, 10, 20, 40):

@@ -12,6 +12,7 @@ from trio_gpu.simulation import Cylinder
 LIGHT, ME = 0.299792458, 510.99895
 
 
+@np.errstate(all="ignore")
 def terms(point, positions, times, energies, scanner):
     """Time chi2, energy chi2 and prior at points (N, K, 3)."""
     r = np.linalg.norm(positions[:, None] - point[:, :, None], axis=-1)
@@ -27,6 +28,7 @@ def terms(point, positions, times, energies, scanner):
     return time, energy, (((ME - predicted) / (predicted[..., j] * predicted[..., k])) ** 2).sum(-1)
 
 
+@np.errstate(all="ignore")
 def cost(shares, positions, times, energies, scanner, prior_power=1):
     """Minus the log posterior at barycentric weights (N, K, 3), kept where arccos is still exact."""
     shares = np.maximum(shares / shares.sum(-1, keepdims=True), 1e-5)

@@ -65,15 +65,18 @@ def _join_label(pieces: list[Any], lengths: list[int]) -> Any:
     return pa.concat_arrays([array.cast(kinds[0] if len(set(kinds)) == 1 else pa.string()) for array in arrays])
 
 
+def join_labels(parts: list[dict[str, Any]], lengths: list[int]) -> dict[str, Any]:
+    """A label that a part lacks is null there."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: _join_label([part.get(name) for part in parts], lengths) for name in names}
+
+
 def concatenate(chunks: Iterable[Events]) -> Events:
     parts = list(chunks)
     if len(parts) <= 1:
         return parts[0] if parts else no_events()
     positions, times, energies = map(np.concatenate, zip(*(part.arrays for part in parts), strict=True))
-    labels = {
-        name: _join_label([part.labels.get(name) for part in parts], list(map(len, parts)))
-        for name in dict.fromkeys(name for part in parts for name in part.labels)
-    }
+    labels = join_labels([part.labels for part in parts], list(map(len, parts)))
     steps = None
     if any(part.time_step_ps is not None for part in parts):
         steps = np.concatenate([np.zeros(len(p)) if p.time_step_ps is None else p.time_step_ps for p in parts])

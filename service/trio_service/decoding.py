@@ -41,8 +41,8 @@ def requested_scanner(given: Any) -> Scanner | None:
     return None if given is None else preset(given) if isinstance(given, str) else from_values(given)
 
 
-def decode(request: Request, pieces: list[bytes], query: EventsQuery, settings: Settings, default: Scanner) -> Upload:
-    body, label, options = unpack(request, pieces), media.content_type(request), query.model_dump()
+def decode(request: Request, sent: bytes, query: EventsQuery, settings: Settings, default: Scanner) -> Upload:
+    body, label, options = unpack(request, sent), media.content_type(request), query.model_dump()
     media.check_label(label, body)
     ticket = request.state.ticket
     limits = Limits(settings.body_limit, settings.body_limit // LEAST_EVENT_BYTES, ticket.cover)

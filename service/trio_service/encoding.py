@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -62,7 +62,7 @@ def npz_response(arrays: dict[str, Any], about: dict[str, Any], described: dict[
     return Response(file.getbuffer(), headers=headers(about), media_type=media.NPZ)
 
 
-def table_response(kind: str, tables: list[Any], about: dict[str, Any], described: dict[str, Any]) -> Response:
-    file = io.BytesIO()
+def table_response(kind: str, tables: Iterable[Any], about: dict[str, Any], described: dict[str, Any]) -> Response:
+    file = pa.BufferOutputStream()
     write_to(file, write_csv if kind == media.CSV else partial(write_arrow, stream=True), tables, lambda: described)
-    return Response(file.getbuffer(), headers=headers(about), media_type=kind)
+    return Response(memoryview(file.getvalue()).cast("B"), headers=headers(about), media_type=kind)

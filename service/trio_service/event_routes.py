@@ -6,7 +6,7 @@ import pyarrow as pa
 from fastapi import APIRouter, Query, Request, Response
 
 from trio_gpu import simulate
-from trio_gpu.events import concatenate, no_events
+from trio_gpu.events import join_labels, no_events
 from trio_gpu.fit import Fit
 from trio_gpu.formats.schema import event_table, metadata, vertex_table
 from trio_gpu.pipeline import fit_metadata, solve
@@ -36,20 +36,20 @@ _PHANTOMS: dict[str, Any] = {
 def _answer(upload: Upload, kind: str, runtime: Runtime) -> Response:
     options = {name: upload.options[name] for name in ("method", "iterations", "min_probability")}
     fit = Fit(upload.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
-    chunks = list(upload.chunks) or [no_events()]
+    # A chunk's events are dropped once solved, so that the next one reuses their memory.
+    solved = [(solve(events, fit.scanner, fit), events.labels) for events in upload.chunks]
     if upload.reader and upload.account.rows_read:
         upload.reader._require_triples()
-    results = [solve(events, fit.scanner, fit) for events in chunks]
-    for found in results:
+    solved = solved or [(fit(*no_events().arrays), {})]
+    for found, _ in solved:
         upload.account.statuses.update(counts := found.counts())
         runtime.count(found.backend, counts)
-    backend = "+".join(sorted({found.backend for found in results}))
+    backend = "+".join(sorted({found.backend for found, _ in solved}))
     about, described = encoding.provenance(backend, fit.scanner, fit.method, upload.account), fit_metadata(fit, backend)
     if kind in (media.CSV, media.ARROW):
-        tables = [vertex_table(found, events.labels) for found, events in zip(results, chunks, strict=True)]
-        return encoding.table_response(kind, tables, about, described)
-    arrays: dict[str, Any] = dict(zip(_RESULTS, arrays_of(join(results)), strict=True))
-    labels = concatenate(chunks).labels if chunks[0].labels else {}
+        return encoding.table_response(kind, (vertex_table(*pair) for pair in solved), about, described)
+    arrays: dict[str, Any] = dict(zip(_RESULTS, arrays_of(join([found for found, _ in solved])), strict=True))
+    labels = join_labels([labels for _, labels in solved], [len(found) for found, _ in solved])
     if kind == media.NPZ:
         return encoding.npz_response(arrays | labels, about, described)
     if arrays["time_ps"].dtype.kind == "i":
@@ -67,10 +67,10 @@ async def reconstruct(request: Request, query: Annotated[ReconstructQuery, Query
     """Find each event's vertex. The answer has the request's type, unless Accept asks for another."""
     runtime: Runtime = request.app.state.runtime
     kind = media.accepted(request, media.TABLES, media.content_type(request))
-    pieces = await receive_body(request, runtime.settings)
+    sent = await receive_body(request, runtime.settings)
 
     def work() -> Response:
-        upload = decode(request, pieces, query, runtime.settings, runtime.scanner)
+        upload = decode(request, sent, query, runtime.settings, runtime.scanner)
         response = _answer(upload, kind, runtime)
         request.state.events = upload.account.triples
         return response

@@ -82,11 +82,11 @@ async def image(request: Request, query: Annotated[ImageQuery, Query()]) -> Resp
     runtime: Runtime = request.app.state.runtime
     kind, recipe = media.accepted(request, (media.JSON, *_FILES), media.JSON), _recipe(query, runtime.settings)
     media.content_type(request)
-    pieces = await receive_body(request, runtime.settings)
+    sent = await receive_body(request, runtime.settings)
 
     def work() -> Response:
         tally = _Tally()
-        upload = decode(request, pieces, query, runtime.settings, runtime.scanner)
+        upload = decode(request, sent, query, runtime.settings, runtime.scanner)
         made = _image(upload, query, recipe, tally)
         seconds, account, fitted = time.perf_counter() - tally.fitted, made.account, "" not in tally.backends
         backend = made.backend or backends.resolve(recipe.backend).name

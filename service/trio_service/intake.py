@@ -1,6 +1,7 @@
 """Taking in a body within the limits on its size, its pace and the bytes in flight."""
 
 import asyncio
+import io
 import threading
 import time
 import zlib
@@ -45,8 +46,8 @@ class Ticket:
             self._held = 0
 
 
-async def receive_body(request: Request, settings: Settings) -> list[bytes]:
-    ticket, pieces, size = request.state.ticket, [], 0
+async def receive_body(request: Request, settings: Settings) -> bytes:
+    ticket, body = request.state.ticket, io.BytesIO()
     if request.headers.get("content-encoding", "identity").lower() not in ("identity", "gzip", "x-gzip", "deflate"):
         raise Refusal(415, "Content-Encoding must be gzip or deflate", "Content-Encoding")
     ticket.cover(int(request.headers.get("content-length", 0)))
@@ -59,10 +60,10 @@ async def receive_body(request: Request, settings: Settings) -> list[bytes]:
             raise Refusal(408, "the upload stalled or took too long", "body", {"Connection": "close"}) from None
         if message["type"] != "http.request":
             raise Refusal(400, "the connection closed before the body ended", "body")
-        pieces.append(message.get("body", b""))
-        ticket.cover(size := size + len(pieces[-1]))
+        body.write(message.get("body", b""))
+        ticket.cover(body.tell())
         if not message.get("more_body"):
-            return pieces
+            return body.getvalue()
 
 
 def _inflate(data: bytes, ticket: Ticket) -> bytes:
@@ -84,10 +85,8 @@ def _inflate(data: bytes, ticket: Ticket) -> bytes:
     return b"".join(pieces)
 
 
-def unpack(request: Request, pieces: list[bytes]) -> bytes:
+def unpack(request: Request, body: bytes) -> bytes:
     """The plain body. This is work for a thread, not for the event loop."""
-    body = b"".join(pieces)
-    pieces.clear()
     if request.headers.get("content-encoding", "identity").lower() != "identity":
         body = _inflate(body, request.state.ticket)
     if body.startswith(GZIP_MAGIC):  # a .csv.gz sent as it is

@@ -47,6 +47,12 @@ def whole_file(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def start_flush(file: IO[bytes]) -> None:
+    """Have the disk start on what is written so far, so that the final sync has little left to wait for."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def remove_partials(path: Path) -> None:
     """Clear away what a killed writer left."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):

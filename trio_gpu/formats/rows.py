@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..events import TRUTH, Events
 from ..vertices import Vertices
 from .layout import COVARIANCE, TRUE, Layout
-from .table import Batch, Table, as_ids, as_numbers, as_reals
+from .table import Batch, Table, as_ids, as_numbers, as_reals, side_by_side
 
 # A hit, or a step of one. `major` and `minor` are the sort key: run and event, or run and time.
 HITS = np.dtype(
@@ -82,9 +82,7 @@ class Rows:
             return values.astype(float) * scale, missing, step
 
     def _stack(self, roles: list[str]) -> np.ndarray:
-        # Rows of a (k, N) array fill at memory speed, and one transposing copy beats k strided ones.
-        columns = [self.real(role) for role in roles]
-        return np.ascontiguousarray(np.stack(columns).T)
+        return side_by_side([self.real(role) for role in roles])
 
     def events(self) -> Events:
         positions = self._stack([axis + hit for hit in "123" for axis in "xyz"]).reshape(-1, 3, 3)
@@ -98,7 +96,7 @@ class Rows:
         if "truekind" in self:
             labels["true_kind"] = self.ids("truekind")
         known = [step for step in steps if step is not None]
-        return Events(positions, np.column_stack(times), energies, labels, np.fmax.reduce(known) if known else None)
+        return Events(positions, side_by_side(times), energies, labels, np.fmax.reduce(known) if known else None)
 
     def vertices(self) -> Vertices:
         covariance = self._stack([COVARIANCE[k] for k in (0, 1, 2, 1, 3, 4, 2, 4, 5)]).reshape(-1, 3, 3)

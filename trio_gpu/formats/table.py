@@ -1,6 +1,6 @@
 """What every container gives: named columns, read in batches."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from ..errors import InputError, MissingExtraError
 
 BATCH_ROWS = 131_072
 LEAST_EVENT_BYTES = 60  # fifteen float32
+_CACHED_ROWS = 8192
 _LONGEST_ID = 256
 Batch = dict[str, Any]  # NumPy or Arrow arrays, by the file's names
 Wanted = Mapping[str, str]  # the file's names, each with "real", "time" or "id"
@@ -65,6 +66,15 @@ def blaming(where: str) -> Iterator[None]:
     except Exception as error:  # a damaged file can make a parser raise anything
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{where}: truncated, corrupt or unreadable ({cause})") from error
+
+
+def side_by_side(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """np.column_stack, a cache's worth of rows at a time."""
+    rows = np.empty((len(columns[0]), len(columns)), np.result_type(*columns))
+    for start in range(0, len(rows), _CACHED_ROWS):
+        for k, column in enumerate(columns):
+            rows[start : start + _CACHED_ROWS, k] = column[start : start + _CACHED_ROWS]
+    return rows
 
 
 def _plain(column: Any) -> Any:

@@ -78,7 +78,9 @@ class _Parser:
         types = {str(self.index[n]): pa.float64() if kind == "real" else pa.string() for n, kind in self.wanted.items()}
         table = pyarrow.csv.read_csv(
             pa.py_buffer(block),
-            pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(self.header.names))))),
+            pyarrow.csv.ReadOptions(
+                column_names=list(map(str, range(len(self.header.names)))), use_threads=False, block_size=len(block) + 1
+            ),
             pyarrow.csv.ParseOptions(delimiter=self.header.delimiter, quote_char=b'"' in block and '"'),
             pyarrow.csv.ConvertOptions(
                 column_types=types,

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from ..errors import InputError, need
 from .arrays import METADATA_KEY
-from .atomic import whole_file
+from .atomic import start_flush, whole_file
 from .csv_writer import write_csv
 from .schema import as_numpy
 
@@ -182,5 +182,11 @@ def write_to(file: IO[bytes], writer: Writer, tables: Iterable[Any], describe: C
 
 def write_tables(path: Path, tables: Iterable[Any], describe: Callable[[], dict[str, Any]]) -> None:
     writer = writer_for(path)
+
+    def flushing() -> Iterator[Any]:
+        for table in tables:
+            yield table
+            start_flush(file)
+
     with whole_file(path) as file:
-        write_to(file, writer, tables, describe)
+        write_to(file, writer, flushing(), describe)
