@@ -64,6 +64,7 @@ def event_figure(events: Events, index: int = 0, scanner: ScannerLike = "quadra"
     close = [centre + side * reach for centre in places["TRIO"] for side in (-1, 1)]
     height = np.clip(8 * (whole[3] - whole[2]) / (whole[1] - whole[0]), 3, 8)
     figure, panels = new_figure(2, 3, (15, height + 2))
+    figure.get_layout_engine().set(rect=(0, 0, 0.98, 1))
     layout = panels[0, 2].get_gridspec()
     for axes in panels[:, 2]:
         axes.remove()
