@@ -78,6 +78,19 @@ def test_a_client_that_stops_reading_gives_up_its_share():
         wait_for_metric(service, "trio_bytes_in_flight 0.0")
 
 
+def test_silent_connections_are_closed():
+    refused = b"POST /v1/reconstruct HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 999999999999\r\n\r\n"
+    with serve(stall_seconds=0.5) as service:
+        for parts in ([], [b"POST /v1/reconstruct HTTP/1.1\r\nHo"], [refused, b"{"]):
+            with socket.create_connection(("127.0.0.1", service.port), timeout=30) as client:
+                for part in parts:
+                    client.sendall(part)
+                    time.sleep(0.1)
+                answer = client.makefile("rb").read()  # returns once the service has closed
+            assert answer[:12] == (b"HTTP/1.1 413" if refused in parts else b"")
+        assert service.post(SMALL).status == 200
+
+
 def test_sigterm_finishes_accepted_requests():
     with serve() as service, begin_upload(service, SMALL, 10) as upload:
         wait_for_metric(service, "trio_bytes_in_flight 65536")

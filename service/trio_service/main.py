@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from trio_gpu import BackendError, InputError, __version__, backends
 
 from .app import create_app
+from .connection import watched_protocol
 from .gate import log
 from .runtime import Runtime
 from .settings import Settings
@@ -35,9 +36,8 @@ def _settings(argv: Sequence[str] | None) -> Settings:
 
 def _listen(settings: Settings) -> socket.socket:
     try:
-        family, kind, protocol, _, address = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)[
-            0
-        ]
+        found = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)
+        family, kind, protocol, _, address = found[0]
         listener = socket.socket(family, kind, protocol)  # asyncio sets TCP_NODELAY only if the protocol is named
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind(address)
@@ -67,7 +67,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"trio-serve: error: {error}", file=sys.stderr)
         return 1
 
-    server = uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", ws="none"))
+    http = watched_protocol(settings.stall_seconds)
+    server = uvicorn.Server(
+        uvicorn.Config(app, http=http, log_config=None, access_log=False, lifespan="off", ws="none")
+    )
     runtime.stopping = lambda: server.should_exit
     runtime.stop = lambda: setattr(server, "should_exit", True)
     for number in (signal.SIGTERM, signal.SIGINT):  # uvicorn raises these again once it has finished
