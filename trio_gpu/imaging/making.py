@@ -168,7 +168,10 @@ def _mlem(chunks: Iterable[Vertices], scanner: Scanner, recipe: Recipe, account:
             bar.update()
     if unseen:
         account.note(f"{unseen:,} vertices lie where the scanner has no sensitivity, and were not used")
-    account.note(f"the sensitivity is that of a {threshold:g} keV threshold; attenuation and scatter are not corrected")
+    account.note(
+        f"the sensitivity is that of a scanner {scanner.radius_mm:g} mm in radius and {scanner.length_mm:g} mm long, "
+        f"with a {threshold:g} keV threshold; attenuation and scatter are not corrected"
+    )
     return image
 
 
