@@ -8,7 +8,7 @@ import numpy as np
 
 from trio_gpu import Events, backends, make_image, reconstruct
 from trio_gpu.backends.settings import METHODS
-from trio_gpu.bench import bench_events, rate
+from trio_gpu.workflows.bench import bench_events, rate
 
 
 def main(n: int = 4_000_000) -> int:

@@ -37,4 +37,4 @@ echo "== a git URL with no compiler: the core tests, with neither CuPy nor the n
 CC=false CXX=false plain/bin/pip install --quiet --no-cache-dir "git+file://$checkout" pytest
 check plain numpy
 cp -r "$checkout/tests" .
-PYTHONPATH="$checkout/scripts" plain/bin/python -m pytest -q tests/test_accuracy.py tests/test_bad_events.py
+PYTHONPATH="$checkout/scripts:tests" plain/bin/python -m pytest -q tests/fit/test_accuracy.py tests/fit/test_bad_events.py

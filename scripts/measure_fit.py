@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from trio_gpu import Scanner, read_events, reconstruct, simulate
-from trio_gpu.bench import rate
-from trio_gpu.selection import fit_probability
+from trio_gpu.fit.probability import fit_probability
 from trio_gpu.simulation import Cylinder
+from trio_gpu.workflows.bench import rate
 
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path.append(str(TESTS))

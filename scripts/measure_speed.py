@@ -26,13 +26,13 @@ from soak import json_body
 from trio_gpu import backends, make_image, reconstruct, simulate
 from trio_gpu.backends.native import Native, instruction_sets
 from trio_gpu.backends.settings import DEFAULT_ITERATIONS, kernel_settings
-from trio_gpu.bench import bench_events, rate
-from trio_gpu.client import ARROW
 from trio_gpu.formats.schema import metadata
-from trio_gpu.formats.writers import write_tables
-from trio_gpu.scanner import PRESETS
+from trio_gpu.formats.writers.tables import write_tables
 from trio_gpu.simulation import Cylinder
-from trio_gpu.vertices import arrays_of
+from trio_gpu.values.scanner import PRESETS
+from trio_gpu.values.vertices import arrays_of
+from trio_gpu.workflows.bench import bench_events, rate
+from trio_gpu.workflows.client import ARROW
 
 
 def report(what: str, per_second: float, more: str = "") -> None:

@@ -19,8 +19,8 @@ import pyarrow.csv
 from serving import Service, arrow_body, serve
 
 from trio_gpu import Events, reconstruct, simulate
-from trio_gpu.client import ARROW
 from trio_gpu.formats.schema import event_table
+from trio_gpu.workflows.client import ARROW
 
 _SIZES = {ARROW: (1, 1000, 20_000, 100_000), "application/json": (1, 100, 5000), "text/csv": (1, 100, 5000)}
 

@@ -7,31 +7,31 @@ the public interface. Everything else may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import BackendError, InputError, InputWarning, MissingExtraError, ServiceError
-from .events import Events
-from .fit import reconstruct
-from .scanner import Scanner
+from .fit.solver import reconstruct
 from .simulation import simulate
+from .values.errors import BackendError, InputError, InputWarning, MissingExtraError, ServiceError
+from .values.events import Events
+from .values.scanner import Scanner
+from .values.vertices import Status, Vertices
 from .version import __version__
-from .vertices import Status, Vertices
 
 if TYPE_CHECKING:
-    from .campaign import run_campaign
-    from .client import Client
-    from .formats.reader import EventReader, read_events
     from .imaging import image_files, make_image
-    from .pipeline import reconstruct_files, write_events
+    from .workflows.campaign import run_campaign
+    from .workflows.client import Client
+    from .workflows.reading import EventReader, read_events
+    from .workflows.reconstruction import reconstruct_files, write_events
 
 # These need Arrow, which is slow to import, so they load on first use.
 _LATE = {
-    "Client": "client",
-    "EventReader": "formats.reader",
+    "Client": "workflows.client",
+    "EventReader": "workflows.reading",
     "image_files": "imaging",
     "make_image": "imaging",
-    "read_events": "formats.reader",
-    "reconstruct_files": "pipeline",
-    "run_campaign": "campaign",
-    "write_events": "pipeline",
+    "read_events": "workflows.reading",
+    "reconstruct_files": "workflows.reconstruction",
+    "run_campaign": "workflows.campaign",
+    "write_events": "workflows.reconstruction",
 }
 
 __all__ = [

@@ -8,13 +8,13 @@ import numpy as np
 
 from .backends.cpu import core_count
 from .backends.settings import METHODS
-from .checks import whole_number
-from .errors import InputError
-from .fit import Fit
-from .progress import progress_bar
-from .scanner import Scanner, ScannerLike, as_scanner
+from .fit.solver import Fit
+from .physics.detector import DEFAULT_THRESHOLD_KEV
 from .simulation import Point, simulate_chunks
-from .simulation.detector import DEFAULT_THRESHOLD_KEV
+from .values.checks import whole_number
+from .values.errors import InputError
+from .values.progress import progress_bar
+from .values.scanner import Scanner, ScannerLike, as_scanner
 
 __all__ = ["StudyRow", "run_study"]
 

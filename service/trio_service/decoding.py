@@ -8,12 +8,12 @@ from fastapi import Request
 from pydantic import ValidationError
 
 from trio_gpu import Events, Scanner
-from trio_gpu.checks import doubts
-from trio_gpu.formats.account import Account
+from trio_gpu.formats.containers.table import LEAST_EVENT_BYTES, Limits
 from trio_gpu.formats.options import ReadOptions
-from trio_gpu.formats.reader import BodyReader
-from trio_gpu.formats.table import LEAST_EVENT_BYTES, Limits
-from trio_gpu.scanner import from_values, preset
+from trio_gpu.values.account import Account
+from trio_gpu.values.checks import doubts
+from trio_gpu.values.scanner import from_values, preset
+from trio_gpu.workflows.reading import BodyReader
 
 from . import json_body, media
 from .intake import unpack

@@ -13,11 +13,11 @@ import pyarrow as pa
 from fastapi import Response
 
 from trio_gpu import Scanner, __version__
-from trio_gpu.formats.account import Account
-from trio_gpu.formats.arrays import METADATA_KEY
-from trio_gpu.formats.csv_writer import write_csv
+from trio_gpu.formats.containers.arrays import METADATA_KEY
 from trio_gpu.formats.schema import as_numpy
-from trio_gpu.formats.writers import write_arrow, write_to
+from trio_gpu.formats.writers.tables import write_arrow, write_to
+from trio_gpu.formats.writers.text import write_csv
+from trio_gpu.values.account import Account
 
 from . import media
 

@@ -6,13 +6,13 @@ import pyarrow as pa
 from fastapi import APIRouter, Query, Request, Response
 
 from trio_gpu import simulate
-from trio_gpu.events import join_labels, no_events
-from trio_gpu.fit import Fit
+from trio_gpu.fit.solver import Fit
 from trio_gpu.formats.schema import event_table, metadata, vertex_table
-from trio_gpu.pipeline import fit_metadata, solve
+from trio_gpu.physics.detector import DEFAULT_THRESHOLD_KEV
 from trio_gpu.simulation import Cylinder, HotRods, Point, Sphere
-from trio_gpu.simulation.detector import DEFAULT_THRESHOLD_KEV
-from trio_gpu.vertices import NO_TIME, arrays_of, join
+from trio_gpu.values.events import join_labels, no_events
+from trio_gpu.values.vertices import NO_TIME, arrays_of, join
+from trio_gpu.workflows.reconstruction import fit_metadata, solve
 
 from . import encoding, media, openapi
 from .decoding import Upload, decode, requested_scanner

@@ -9,11 +9,11 @@ import numpy as np
 from fastapi import APIRouter, Query, Request, Response
 
 from trio_gpu import Vertices, backends
-from trio_gpu.fit import Fit
+from trio_gpu.fit.probability import fit_probability
+from trio_gpu.fit.solver import Fit
 from trio_gpu.imaging import Image
-from trio_gpu.imaging.image import encode
-from trio_gpu.imaging.making import Recipe, cook, image_from_reader
-from trio_gpu.selection import fit_probability
+from trio_gpu.imaging.reconstruction import Recipe, cook, image_from_reader
+from trio_gpu.values.image import encode
 
 from . import encoding, media, openapi
 from .decoding import Upload, decode

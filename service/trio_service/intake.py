@@ -8,8 +8,8 @@ import zlib
 
 from fastapi import Request
 
-from trio_gpu.formats.table import BusyError
-from trio_gpu.formats.text_blocks import GZIP_MAGIC
+from trio_gpu.formats.containers.table import BusyError
+from trio_gpu.formats.containers.text_blocks import GZIP_MAGIC
 
 from .refusals import Refusal
 from .settings import Settings

@@ -13,8 +13,8 @@ import pyarrow.json
 from pydantic import ValidationError
 
 from trio_gpu import Events
-from trio_gpu.checks import event_arrays
-from trio_gpu.encoding import decode, wide_encoding
+from trio_gpu.values.checks import event_arrays
+from trio_gpu.values.encoding import decode, wide_encoding
 
 from .models import EventBatch
 from .refusals import Refusal, invalid

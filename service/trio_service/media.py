@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from fastapi import Request
 
-from trio_gpu.client import ARROW
-from trio_gpu.formats.containers import sniff
+from trio_gpu.formats.containers.opening import sniff
+from trio_gpu.workflows.client import ARROW
 
 from .refusals import Refusal
 

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from trio_gpu.backends.settings import DEFAULT_ITERATIONS
-from trio_gpu.imaging.making import Recipe
-from trio_gpu.scanner import RANGES
+from trio_gpu.imaging.reconstruction import Recipe
+from trio_gpu.values.scanner import RANGES
 
 Triple = Annotated[list[float | None], Field(min_length=3, max_length=3)]
 Matrix = Annotated[list[Triple], Field(min_length=3, max_length=3)]

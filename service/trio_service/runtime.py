@@ -9,7 +9,7 @@ import prometheus_client as prometheus
 
 from trio_gpu import __version__, backends
 from trio_gpu.backends.cpu import core_count
-from trio_gpu.scanner import as_scanner
+from trio_gpu.values.scanner import as_scanner
 
 from .intake import Budget
 from .models import Health

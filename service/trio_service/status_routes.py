@@ -6,7 +6,7 @@ import prometheus_client as prometheus
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
-from trio_gpu.scanner import PRESETS
+from trio_gpu.values.scanner import PRESETS
 
 from .models import ErrorAnswer, Health, Scanners
 from .page import page_response

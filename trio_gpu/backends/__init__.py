@@ -7,9 +7,9 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..checks import one_of
-from ..errors import BackendError
-from ..vertices import Vertices
+from ..values.checks import one_of
+from ..values.errors import BackendError
+from ..values.vertices import Vertices
 from .cuda import Cuda, CudaFault
 from .native import Native
 from .numpy_backend import NumPy

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import on_device
-from ..errors import BackendError
-from ..vertices import Vertices, result_layout
+from ..values.checks import on_device
+from ..values.errors import BackendError
+from ..values.vertices import Vertices, result_layout
 
 
 def core_count() -> int:

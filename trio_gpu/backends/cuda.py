@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..checks import on_device
-from ..errors import BackendError, InputError
-from ..vertices import Vertices, arrays_of, result_layout
+from ..values.checks import on_device
+from ..values.errors import BackendError, InputError
+from ..values.vertices import Vertices, arrays_of, result_layout
 from .cpu import new_vertices, slices
 from .cuda_source import BLOCK, OPTIONS, SIGNATURES, source
 from .settings import Pass, footprint_voxels

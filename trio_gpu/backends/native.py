@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import BackendError
-from ..vertices import Vertices, arrays_of
+from ..values.errors import BackendError
+from ..values.vertices import Vertices, arrays_of
 from .cpu import core_count, in_threads, new_vertices, on_host, slices
 from .settings import METHODS, Pass
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..vertices import Vertices, arrays_of
+from ..values.vertices import Vertices, arrays_of
 from .cpu import in_threads, new_vertices, on_host, slices
 from .numpy_kernels import projector, vertex
 from .settings import Pass

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import BackendError
-from ..scanner import PRESETS
+from ..values.errors import BackendError
+from ..values.scanner import PRESETS
 from .numpy_backend import NumPy
 from .settings import DEFAULT_ITERATIONS, METHODS, Pass, kernel_settings
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scanner import LIGHT_MM_PER_PS, Scanner
+from ..values.scanner import LIGHT_MM_PER_PS, Scanner
 
 METHODS = ("trio", "treco", "ereco")
 DEFAULT_ITERATIONS = 4

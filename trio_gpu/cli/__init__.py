@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from ..errors import BackendError, InputError, MissingExtraError, ServiceError
+from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError
 from ..version import __version__
 from .arguments import Parser, printable
 

@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..backends import NAMES
-from ..scanner import PRESETS
+from ..values.scanner import PRESETS
 
 
 class Parser(argparse.ArgumentParser):

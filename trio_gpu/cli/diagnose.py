@@ -6,8 +6,8 @@ import platform
 from typing import Any
 
 from .. import backends
-from ..bench import bench
 from ..version import __version__
+from ..workflows.bench import bench
 from . import arguments as shared
 
 _EXTRAS = {

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..errors import need
-from ..formats.atomic import check_output
+from ..formats.writers.atomic import check_output
 from ..imaging import image_files
-from ..imaging.image import image_ending
-from ..imaging.making import METHODS, Recipe
+from ..imaging.reconstruction import METHODS, Recipe
+from ..values.errors import need
+from ..values.image import image_ending
 from . import arguments as shared
 
 

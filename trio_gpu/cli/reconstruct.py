@@ -5,11 +5,11 @@ import os
 from typing import Any
 
 from ..backends.settings import DEFAULT_ITERATIONS, METHODS
-from ..campaign import run_campaign
-from ..client import Client
-from ..errors import InputError
-from ..formats.writers import WRITERS
-from ..pipeline import reconstruct_files
+from ..formats.writers.tables import WRITERS
+from ..values.errors import InputError
+from ..workflows.campaign import run_campaign
+from ..workflows.client import Client
+from ..workflows.reconstruction import reconstruct_files
 from . import arguments as shared
 
 

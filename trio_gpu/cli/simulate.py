@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..events import Events
-from ..formats.atomic import check_output
-from ..pipeline import write_events
-from ..progress import progress_bar
+from ..formats.writers.atomic import check_output
+from ..physics.detector import DEFAULT_THRESHOLD_KEV
 from ..simulation import ActivityMap, Cylinder, HotRods, Point, Sphere, simulate_chunks
-from ..simulation.detector import DEFAULT_THRESHOLD_KEV
 from ..simulation.sources import Source
+from ..values.events import Events
+from ..values.progress import progress_bar
+from ..workflows.reconstruction import write_events
 from . import arguments as shared
 
 

@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from .. import plots
-from ..errors import InputError, need
-from ..events import Events
-from ..formats.atomic import check_output
-from ..formats.reader import EventReader
-from ..formats.writers import write_tables
+from ..formats.writers.atomic import check_output
+from ..formats.writers.tables import write_tables
 from ..plots.canvas import METHOD_NAMES, save_png
-from ..scanner import PRESETS, as_scanner
 from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
+from ..values.errors import InputError, need
+from ..values.events import Events
+from ..values.scanner import PRESETS, as_scanner
+from ..workflows.reading import EventReader
 from . import arguments as shared
 from .simulate import add_randomness
 

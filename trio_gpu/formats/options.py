@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..checks import one_of, whole_number
-from ..errors import InputError
+from ..values.checks import one_of, whole_number
+from ..values.errors import InputError
 
 
 @dataclass(frozen=True)

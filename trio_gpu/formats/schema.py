@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..errors import InputError
-from ..events import Events
-from ..scanner import Scanner
+from ..values.errors import InputError
+from ..values.events import Events
+from ..values.scanner import Scanner
+from ..values.vertices import NO_TIME, Vertices
 from ..version import __version__
-from ..vertices import NO_TIME, Vertices
-from .table import Table
+from .containers.table import Table
 
 FORMAT_VERSION = 1
 COVARIANCE_TERMS = {f"cov_{'xyz'[a]}{'xyz'[b]}_mm2": (a, b) for a in range(3) for b in range(a, 3)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.settings import Pass
-from .grid import Grid
+from ..values.grid import Grid
 
 _FLOOR = 1e-10  # of the mean: no voxel reaches zero, from which none could come back
 _CELL_VOXELS = 8

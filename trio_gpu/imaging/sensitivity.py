@@ -4,10 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..scanner import Scanner
-from ..simulation import detector
-from ..simulation.physics import three_photons
-from .grid import Grid
+from ..physics import detector
+from ..physics.decay import three_photons
+from ..values.grid import Grid
+from ..values.scanner import Scanner
 
 _DECAYS, _RADII, _HEIGHTS = 100_000, 13, 513
 

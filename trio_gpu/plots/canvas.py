@@ -4,8 +4,8 @@ import io
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, need
-from ..formats.atomic import whole_file
+from ..formats.writers.atomic import whole_file
+from ..values.errors import InputError, need
 
 METHOD_NAMES = {"trio": "TRIO", "treco": "TReco", "ereco": "EReco"}
 COLOURS = {"trio": "#d55e00", "treco": "#0072b2", "ereco": "#009e73"}

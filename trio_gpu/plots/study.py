@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backends.settings import METHODS
-from ..errors import need
 from ..study import StudyRow
+from ..values.errors import need
 from .canvas import COLOURS, MARKERS, METHOD_NAMES, new_figure
 
 

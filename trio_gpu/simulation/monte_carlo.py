@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks import whole_number
-from ..errors import InputError
-from ..events import TRUTH, Events, concatenate
-from ..scanner import LIGHT_MM_PER_PS, Scanner, ScannerLike, as_scanner
-from . import detector
+from ..physics import detector
+from ..values.checks import whole_number
+from ..values.errors import InputError
+from ..values.events import TRUTH, Events, concatenate
+from ..values.scanner import LIGHT_MM_PER_PS, Scanner, ScannerLike, as_scanner
 from .sources import Point, Source
 from .triples import Kind, emit
 

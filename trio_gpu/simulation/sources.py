@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import InputError, need
-from .physics import isotropic
+from ..physics.decay import isotropic
+from ..values.errors import InputError, need
 
 XYZ = tuple[float, float, float]
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
-from .detector import flight_to_radius
-from .physics import compton_scatter, isotropic, three_photons
+from ..physics.decay import compton_scatter, isotropic, three_photons
+from ..physics.detector import flight_to_radius
+from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
 from .sources import Source, sample_all
 
 STRAY_WINDOW_PS = 2000.0

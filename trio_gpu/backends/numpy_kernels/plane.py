@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scanner import LIGHT_MM_PER_PS
-from ...vertices import Status
+from ...values.scanner import LIGHT_MM_PER_PS
+from ...values.vertices import Status
 
 Array = np.ndarray
 NEVER = np.float32(3e38)

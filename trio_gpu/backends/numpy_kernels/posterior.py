@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...scanner import ELECTRON_KEV
+from ...values.scanner import ELECTRON_KEV
 from .plane import NEVER, Array, Event, least, pick, total
 
 TOTAL_KEV = 2 * ELECTRON_KEV

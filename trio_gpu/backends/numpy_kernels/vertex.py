@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...scanner import LIGHT_MM_PER_PS
-from ...vertices import NO_TIME, Status
+from ...values.scanner import LIGHT_MM_PER_PS
+from ...values.vertices import NO_TIME, Status
 from .closed_form import energy_solution, trilaterate
 from .covariance import covariance
 from .descent import newton_step

@@ -1,0 +1,141 @@
+"""Choosing a backend, and the real CUDA launch code through the test double."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import cuda_check
+import gpu_check
+import numpy as np
+import pytest
+from conftest import require, same
+from scipy.optimize import minimize
+
+from trio_gpu import BackendError, Status, backends, reconstruct
+from trio_gpu.backends import native
+from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, kernel_folder, source
+from trio_gpu.backends.settings import SETTINGS
+from trio_gpu.values.vertices import arrays_of
+from trio_gpu.workflows.bench import bench_events, scipy_vertex
+
+
+def test_the_install_compiled_every_build_that_this_cpu_runs():
+    require(shutil.which("c++"), "a C++ compiler")
+    if not os.path.exists("/proc/cpuinfo"):
+        pytest.skip("needs Linux")
+    with open("/proc/cpuinfo") as file:
+        flags = file.read().split()
+    assert native.instruction_sets() == ["portable"] + ["avx2"] * ("avx2" in flags) + ["avx512"] * ("avx512vl" in flags)
+
+
+def test_absent_backends_say_what_to_install(reference, monkeypatch, tmp_path, trio):
+    monkeypatch.setattr(backends, "_known", {})
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(native, "_path", lambda build: tmp_path / build)
+    with pytest.raises(BackendError, match="cuda12"):
+        reconstruct(*reference.arrays, backend="cuda")
+    with pytest.raises(BackendError, match=r"C\+\+17 compiler"):
+        reconstruct(*reference.arrays, backend="native")
+    assert reconstruct(*reference.arrays).backend == "numpy"
+    code, text = trio("doctor")
+    assert code == 0 and "auto uses numpy" in text and "not compiled" in text and "CuPy cannot be imported" in text
+
+
+def test_python_and_the_headers_agree_on_layouts(tmp_path):
+    require(shutil.which("c++"), "a C++ compiler")
+    checks = [f"offsetof(Settings, {name}) == {SETTINGS.fields[name][1]}" for name in SETTINGS.names]
+    checks += [f"{code.name} == {code.value}" for code in Status if code != Status.SPURIOUS]
+    checks += [f"sizeof(Settings) == {SETTINGS.itemsize}"]
+    text = '#include <stddef.h>\n#include "lane_scalar.h"\n#include "model.h"\nusing namespace trio;\n'
+    text += "".join(f"static_assert({check});\n" for check in checks)
+    command = ["c++", "-std=c++17", "-fsyntax-only", f"-I{kernel_folder()}", "-x", "c++", "-"]
+    assert subprocess.run(command, input=text.encode()).returncode == 0
+    assert re.search(r"int BLOCK = (\d+)", source())[1] == str(BLOCK)
+
+
+def test_auto_tests_the_gpu_then_overlaps_chunks_that_fit(cupy, reference):
+    assert reconstruct(*reference[:1].arrays).backend == "cuda"
+    assert {name for name, _ in cupy.state.launches} == {"vertex_trio", "vertex_treco", "vertex_ereco", "project"}
+    cupy.state.launches.clear()
+    with ThreadPoolExecutor(3) as pool:  # the double refuses launches from a second thread
+        results = list(pool.map(lambda _: reconstruct(*reference.arrays), range(3)))
+    assert len(cupy.state.launches) > 12 and all(blocks > 1 for _, blocks in cupy.state.launches[:3])
+    assert cupy.state.most_busy_streams >= 3 and same(results[0], results[2])
+    assert sum(buffer.nbytes for buffer in cupy.state.pinned) <= cupy.state.free_bytes / 4
+
+
+def test_cupy_arrays_in_give_cupy_arrays_out(cupy, reference):
+    strided = [cupy.asarray(np.repeat(array, 2, axis=0))[::2] for array in reference.arrays]
+    found, wanted = (reconstruct(*arrays, min_probability=0.05) for arrays in (strided, reference.arrays))
+    assert found.counts() == wanted.counts() and found.counts()["spurious"] > 0
+    for got, expected in zip(arrays_of(found), arrays_of(wanted), strict=True):
+        assert isinstance(got, cupy.ndarray) and np.array_equal(got.get(), expected)
+
+
+def test_a_wrong_kernel_fails_the_self_test(cupy, reference):
+    cupy.state.edit = lambda code: code.replace("0.299792458f", "0.31f")
+    assert reconstruct(*reference.arrays).backend != "cuda"
+    assert "self-test failed" in backends.probe("cuda")
+
+
+def test_a_fault_under_auto_moves_to_the_cpu_for_good(cupy, reference, caplog):
+    backends.resolve("cuda")
+    cupy.state.fail_when = __file__
+    found = reconstruct(*reference.arrays)
+    assert found.backend != "cuda" and same(found, reconstruct(*reference.arrays, backend=found.backend))
+    assert "illegal memory access" in caplog.text and "illegal memory access" in backends.cuda_fault()
+    cupy.state.fail_when, cupy.state.broken = None, False
+    assert reconstruct(*reference.arrays).backend == found.backend
+
+
+def test_a_fault_is_an_error_when_cuda_was_asked_for(cupy, reference):
+    backends.resolve("cuda")
+    cupy.state.fail_when = __file__
+    with pytest.raises(BackendError, match="illegal memory access"):
+        reconstruct(*reference.arrays, backend="cuda")
+
+
+def test_the_double_is_strict(cupy):
+    kernel, floats = cupy.RawModule(code=source(), options=OPTIONS).get_function("project"), cupy.zeros(18, np.float32)
+    good = [floats] * 4 + [np.int32(1)] * 5
+    for wrong in (good[:-1], [*good[:-1], 1], [floats[::2], *good[1:]], [cupy.zeros(9, float), *good[1:]]):
+        with pytest.raises(TypeError):
+            kernel((1,), (128,), tuple(wrong))
+
+
+def test_gpu_check_runs_through(cupy, capsys):
+    assert gpu_check.main(2000) == 0
+    assert "events/s" in capsys.readouterr().out
+
+
+def test_cuda_check_sees_spills_and_doubles_in_loops():
+    log = "properties for k\n  8 bytes stack frame, 4 bytes spill stores, 4 bytes spill loads\nptxas: Used 70 registers"
+    assert cuda_check.resources(log) == {"k": (70, 16)}
+    ptx = ".entry k(\n)\n{\nsub.f64 a;\n$L1:\nmul.f64 b;\n@%p bra $L1;\nadd.f64 c;\n}"
+    assert cuda_check.loops(ptx)["k"][1] == [["$L1:", "mul.f64 b;"]]
+
+
+@pytest.mark.parametrize("name", ["auto", "numpy"])
+def test_working_memory_does_not_grow_with_the_batch(name):
+    events = bench_events(400_000)
+    arrays = events.positions_mm.astype("f4"), events.times_ps.astype("i4"), events.energies_kev  # all need casts
+    tracemalloc.start()
+    found = reconstruct(*arrays, backend=name, threads=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak - sum(array.nbytes for array in arrays_of(found)) < 25e6
+
+
+def test_scipy_finds_the_same_vertices(reference):
+    few = reference[:30]
+    wanted = [scipy_vertex(minimize, *event) for event in zip(*few.arrays, strict=True)]
+    np.testing.assert_allclose(reconstruct(*few.arrays).position_mm, wanted, atol=0.1)
+
+
+def test_bench_lists_every_contender(trio):
+    code, text = trio("bench", "--sizes", "2")
+    assert code == 0 and all(name in text for name in ("cuda", "native", "numpy", "scalar build", "SciPy loop"))

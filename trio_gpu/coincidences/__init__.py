@@ -1,0 +1,1 @@
+"""From single hits to the photons of one decay."""

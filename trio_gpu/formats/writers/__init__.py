@@ -1,0 +1,1 @@
+"""From values to files that appear whole or not at all."""

@@ -1,0 +1,1 @@
+"""Decay kinematics, materials and the detector's response, on plain arrays."""

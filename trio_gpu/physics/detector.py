@@ -1,0 +1,47 @@
+"""The crystal cylinder and what it does to a photon. Vectors are component first: (xyz, ...)."""
+
+import numpy as np
+
+from ..values.scanner import Scanner
+
+DEFAULT_THRESHOLD_KEV = 30.0
+
+
+def flight_to_radius(origin: np.ndarray, direction: np.ndarray, radius_mm: float) -> np.ndarray:
+    """Distance along each ray from inside a cylinder to its wall."""
+    a = np.maximum(direction[0] ** 2 + direction[1] ** 2, 1e-30)
+    half_b = origin[0] * direction[0] + origin[1] * direction[1]
+    c = origin[0] ** 2 + origin[1] ** 2 - radius_mm**2
+    return (np.sqrt(half_b * half_b - a * c) - half_b) / a
+
+
+def enters(scanner: Scanner, origin: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each ray meets the crystals' front, and after what flight."""
+    flight = flight_to_radius(origin, direction, scanner.radius_mm)
+    return np.abs(origin[2] + flight * direction[2]) < scanner.length_mm / 2, flight
+
+
+def interaction_flight(
+    rng: np.random.Generator, scanner: Scanner, origin: np.ndarray, direction: np.ndarray, entry: np.ndarray
+) -> np.ndarray:
+    """Flight to a point uniform between a ray's entry and its exit through the back or the end."""
+    back = flight_to_radius(origin, direction, scanner.radius_mm + scanner.crystal_depth_mm)
+    with np.errstate(divide="ignore"):
+        end = (np.copysign(scanner.length_mm / 2, direction[2]) - origin[2]) / direction[2]
+    return entry + rng.random(entry.shape) * (np.minimum(back, end) - entry)
+
+
+def crystal_centre(scanner: Scanner, point: np.ndarray) -> np.ndarray:
+    arc, pitch = 2 * np.pi / scanner.crystals_per_ring, scanner.length_mm / scanner.rings
+    angle = (np.floor(np.arctan2(point[1], point[0]) / arc) + 0.5) * arc
+    ring = np.clip(np.floor(point[2] / pitch + scanner.rings / 2), 0, scanner.rings - 1)
+    radius = scanner.radius_mm + scanner.crystal_depth_mm / 2
+    return np.stack([radius * np.cos(angle), radius * np.sin(angle), (ring + 0.5 - scanner.rings / 2) * pitch])
+
+
+def smear_time(rng: np.random.Generator, scanner: Scanner, time_ps: np.ndarray) -> np.ndarray:
+    return time_ps + scanner.time_sigma_ps * rng.standard_normal(time_ps.shape)
+
+
+def smear_energy(rng: np.random.Generator, scanner: Scanner, energy_kev: np.ndarray) -> np.ndarray:
+    return energy_kev + scanner.energy_eta * np.sqrt(energy_kev) * rng.standard_normal(energy_kev.shape)

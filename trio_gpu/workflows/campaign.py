@@ -1,0 +1,153 @@
+"""Many inputs, one output part each: here in turn, or on Dask."""
+
+import hashlib
+import json
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..formats.schema import FORMAT_VERSION
+from ..formats.writers.atomic import check_output, remove_partials, whole_file
+from ..formats.writers.tables import WRITERS
+from ..values.account import Account
+from ..values.checks import one_of, whole_number
+from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
+from ..values.progress import progress_bar
+from ..values.scanner import as_scanner
+from .inputs import Paths, families, input_paths
+from .reconstruction import reconstruct_files
+
+_HOW_ONLY = ("backend", "threads", "client")  # options that do not change what a part holds
+_CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class _Part:
+    inputs: list[Path]
+    output: Path
+    options: dict[str, Any]
+
+    @property
+    def _receipt(self) -> Path:
+        return self.output.with_name(f".{self.output.name}.done")
+
+    def _fingerprint(self) -> dict[str, Any]:
+        inputs = [[path.name, path.stat().st_size, path.stat().st_mtime_ns] for path in self.inputs]
+        options = {key: repr(value) for key, value in self.options.items() if key not in _HOW_ONLY}
+        return {
+            "format_version": FORMAT_VERSION,
+            "inputs": inputs,
+            "options": options,
+            "bytes": self.output.stat().st_size,
+        }
+
+    def finished(self) -> Account | None:
+        """The part's account, if it stands whole from the same inputs and options."""
+        try:
+            receipt = json.loads(self._receipt.read_bytes())
+            account = receipt.pop("account")
+            counters = {name: Counter(account[name]) for name in ("left_out", "statuses")}
+            return Account(**(account | counters)) if receipt == self._fingerprint() else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def run(self) -> Account | str:
+        """The account, or why this input failed. One bad input must not stop the others."""
+        try:
+            self._receipt.unlink(missing_ok=True)
+            account = reconstruct_files(self.inputs, self.output, **self.options)
+            with whole_file(self._receipt) as file:
+                file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())
+        except (InputError, BackendError, ServiceError, MissingExtraError, OSError) as error:
+            return str(error)
+        return account
+
+
+def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, Any]) -> list[_Part]:
+    groups = [sorted(group) for group in families(paths, options.get("ids", "auto"))]
+    stems = [Path(group[0].name.removesuffix(".gz")).stem for group in groups]
+    parts = []
+    for group, stem in zip(groups, stems, strict=True):
+        if stems.count(stem) > 1:
+            stem += "-" + hashlib.sha256(os.fsencode(group[0])).hexdigest()[:8]
+        parts.append(_Part(group, folder / f"{stem}.vertices.{part_format}", options))
+        check_output(parts[-1].output, paths)
+    return parts
+
+
+def _on_dask(parts: list[_Part], scheduler: str | None, workers: int | None) -> Iterator[Account | str]:
+    distributed = need("distributed", "dask")
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if scheduler is None:
+            options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": logging.CRITICAL}
+            address = stack.enter_context(distributed.LocalCluster(n_workers=workers, host="127.0.0.1", **options))
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
+        except (OSError, ValueError) as error:
+            raise ServiceError(f"no Dask scheduler answers at {scheduler}") from error
+        if not client.nthreads():
+            logging.getLogger("trio_gpu").warning("the scheduler has no workers yet; waiting for one")
+        futures = {client.submit(_Part.run, part, pure=False): part for part in parts}
+        for future in distributed.as_completed(futures):
+            try:
+                yield future.result()
+            except Exception as error:  # a lost scheduler, or a part that killed every worker it met
+                yield f"{futures[future].inputs[0]}: {type(error).__name__}: {error}"
+
+
+def run_campaign(
+    inputs: Paths,
+    folder: str | os.PathLike[str],
+    *,
+    part_format: str = "parquet",
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Account:
+    """Reconstruct each input into its own part in `folder`, and skip the parts that are finished.
+
+    `scheduler` is a Dask scheduler's address, and `workers` starts a local cluster. The other
+    options are those of `reconstruct_files`. Failed inputs raise one error after the rest are done.
+    """
+    paths, folder = [path.absolute() for path in input_paths(inputs)], Path(folder).absolute()
+    one_of("part_format", part_format, WRITERS)
+    if workers is not None:
+        whole_number("workers", workers, 1)
+        options["threads"] = options.get("threads") or 1
+    if options.get("scanner") is not None:
+        options["scanner"] = as_scanner(options["scanner"])
+    if (scheduler or workers) and (options.get("client") or (scheduler and workers)):
+        raise InputError("choose one of a scheduler, local workers and a service's URL")
+    folder.mkdir(parents=True, exist_ok=True)
+    parts = _plan(paths, folder, part_format, options)
+
+    total, todo, failures = Account(), [], []
+    for part in parts:
+        if account := part.finished():
+            total.add(account)
+        else:
+            todo.append(part)
+    results = _on_dask(todo, scheduler, workers) if todo and (scheduler or workers) else map(_Part.run, todo)
+    with progress_bar(progress, len(todo), " parts", "campaign") as bar:
+        for result in results:
+            if isinstance(result, str):
+                failures.append(result)
+            else:
+                total.add(result)
+            bar.update()
+    for part in todo:
+        remove_partials(part.output)
+    if failures:
+        done = len(parts) - len(failures)
+        raise InputError(
+            f"{len(failures)} of {len(parts)} parts failed, and {done} are finished: {' | '.join(failures)}"
+        )
+    total.note(f"{len(todo)} parts written, {len(parts) - len(todo)} skipped as finished")
+    return total
