@@ -14,7 +14,7 @@ template <class T> TRIO_FN T earliest(const T *t) {
 }
 
 TRIO_FN float since(long long time, long long first, float) {
-    return (float)((unsigned long long)time - (unsigned long long)first);
+    return first == NO_TIME ? not_a_number() : (float)((unsigned long long)time - (unsigned long long)first);
 }
 TRIO_FN float since(double time, double first, float limit_ps) {
     float offset = (float)(time - first);

@@ -64,7 +64,7 @@ template <class F> struct Foothold { Point<F> point; Vec2<F> gradient; Curvature
 template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> trial, M active, Foothold<F> &slot) {
     park(slot, {{trial, NEVER}, {0.0f, 0.0f}, {1.0f, 0.0f, 1.0f}, 0.0f, 1.0f});
     TRIO_ROLLED for (int left = MAX_STEPS; left && any(active); left--) {
-        event = afresh(event);
+        event = without_derived(event);
         Rays<F> rays = rays_from(event, trial);
         F value = cost(event, rays);
         Linear<F> model = linearise(event, rays);
@@ -80,7 +80,7 @@ template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> tr
                 pick(better, h, best.h), fall, scale};
         park(slot, best);
 
-        event = afresh(event);
+        event = without_derived(event);
         Step<F> step = newton_step(event, best.point.at, best.gradient, best.h, scale);
         trial = pick(active, best.point.at + step.move, trial), fall = step.fall;
         park(slot.fall, fall);

@@ -27,6 +27,15 @@ TRIO_MATH void order_hits(Hit<F> (&hit)[3]) {
     order_pair(hit[0], hit[1]), order_pair(hit[1], hit[2]), order_pair(hit[0], hit[1]);
 }
 
+// Plastic measures no energies, and TReco needs none. Where all three are NaN, any valid ones stand in.
+// Returns NaN there, since chi2 then means nothing, and zero elsewhere.
+TRIO_MATH F fill_absent_energies(Hit<F> (&hit)[3]) {
+    auto known = [&](int i) { return hit[i].energy_kev == hit[i].energy_kev; };
+    auto measured = known(0) | known(1) | known(2);
+    EACH_HIT(i) hit[i].energy_kev = pick(measured, hit[i].energy_kev, F(TOTAL_KEV / 3));
+    return pick(measured, F(0.0f), F(not_a_number()));
+}
+
 TRIO_MATH F input_status(const Hit<F> (&hit)[3]) {
     F side2[3], energy[3], time[3], all = 0.0f;
     EACH_HIT(i) {
@@ -67,7 +76,7 @@ TRIO_MATH Event<F> in_plane(const Hit<F> (&hit)[3], const Frame<F> &frame, const
 }
 
 // The same event, with nothing that was worked out from it kept in registers.
-TRIO_MATH Event<F> afresh(Event<F> event) {
+TRIO_MATH Event<F> without_derived(Event<F> event) {
     forget(event.corner[1].x), forget(event.corner[2].x), forget(event.corner[2].y);
     EACH_HIT(i) forget(event.path_mm[i]), forget(event.energy_kev[i]), forget(event.energy_weight[i]);
     return event;

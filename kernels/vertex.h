@@ -19,6 +19,8 @@ template <class F> struct Vertex {
 template <int METHOD, class F>
 TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<F> &frame_slot, Search<F> &search) {
     order_hits(hit);
+    F no_chi2 = 0.0f;
+    if (METHOD == TRECO) no_chi2 = fill_absent_energies(hit);
     F status = input_status(hit);
     auto valid = status == F(OK);
     Frame<F> frame = decay_plane(hit);
@@ -30,10 +32,10 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<
     if (METHOD == ERECO) at = energy_solution(event);
     if (METHOD == TRIO) {
         find_start(event, valid, search);
-        event = afresh(event);
+        event = without_derived(event);
         at = nelder_mead(event, fetch(search.best).at, fetch(search.shape), settings.iterations);
     }
-    event = afresh(event);
+    event = without_derived(event);
 
     Rays<F> rays = rays_from(event, at);
     Vertex<F> vertex;
@@ -55,7 +57,7 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<
     at = result.at, vertex.chi2 = result.cost;
     F found = F(OK);
     if (METHOD == TRIO) {
-        F gain = 0.5f * newton_step(afresh(event), at, fetch(search.foothold.gradient), fetch(search.shape), F(1.0f)).fall;
+        F gain = 0.5f * newton_step(without_derived(event), at, fetch(search.foothold.gradient), fetch(search.shape), F(1.0f)).fall;
         found = pick((gain < UNCONVERGED_GAIN) & inside, found, F(NOT_CONVERGED));
     }
     frame = fetch(frame_slot);
@@ -72,6 +74,7 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<
     vertex.at = {known(p.x), known(p.y), known(p.z)};
     vertex.covariance = {known(c.xx), known(c.xy), known(c.xz), known(c.yy), known(c.yz), known(c.zz)};
     vertex.time_ps = known(vertex.time_ps), vertex.chi2 = known(vertex.chi2);
+    if (METHOD == TRECO) vertex.chi2 = vertex.chi2 + no_chi2;
     return vertex;
 }
 

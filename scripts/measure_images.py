@@ -10,9 +10,10 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 
 from trio_gpu import Vertices, make_image, reconstruct, simulate
 from trio_gpu.imaging import Image
-from trio_gpu.plots.canvas import new_figure, save_png
+from trio_gpu.plots.canvas import new_figure
 from trio_gpu.plots.views import draw_view, image_title
 from trio_gpu.simulation import Cylinder, HotRods, Point, Sphere
+from trio_gpu.workflows.image_output import save_png
 
 RESOLVED = 0.735  # Rayleigh's valley
 

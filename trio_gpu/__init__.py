@@ -16,9 +16,10 @@ from .values.vertices import Status, Vertices
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .imaging import image_files, make_image
+    from .imaging import make_image
     from .workflows.campaign import run_campaign
     from .workflows.client import Client
+    from .workflows.images import image_files
     from .workflows.reading import EventReader, read_events
     from .workflows.reconstruction import reconstruct_files, write_events
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 _LATE = {
     "Client": "workflows.client",
     "EventReader": "workflows.reading",
-    "image_files": "imaging",
+    "image_files": "workflows.images",
     "make_image": "imaging",
     "read_events": "workflows.reading",
     "reconstruct_files": "workflows.reconstruction",

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .backends.cpu import core_count
 from .backends.settings import METHODS
 from .fit.solver import Fit
 from .physics.detector import DEFAULT_THRESHOLD_KEV
@@ -15,6 +14,7 @@ from .values.checks import whole_number
 from .values.errors import InputError
 from .values.progress import progress_bar
 from .values.scanner import Scanner, ScannerLike, as_scanner
+from .values.threads import core_count
 
 __all__ = ["StudyRow", "run_study"]
 

@@ -1,19 +1,14 @@
 """From a request's body and query to events, a scanner and options."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from fastapi import Request
 from pydantic import ValidationError
 
-from trio_gpu import Events, Scanner
-from trio_gpu.formats.containers.table import LEAST_EVENT_BYTES, Limits
-from trio_gpu.formats.options import ReadOptions
-from trio_gpu.values.account import Account
-from trio_gpu.values.checks import doubts
+from trio_gpu import Scanner
+from trio_gpu.interface import LEAST_EVENT_BYTES, Limits, Reading, ReadOptions
 from trio_gpu.values.scanner import from_values, preset
-from trio_gpu.workflows.reading import BodyReader
 
 from . import json_body, media
 from .intake import unpack
@@ -24,11 +19,8 @@ from .settings import Settings
 
 @dataclass(frozen=True)
 class Upload:
-    chunks: Iterable[Events]
-    scanner: Scanner
-    account: Account
+    reading: Reading
     options: dict[str, Any]  # the query's, under those of a JSON body
-    reader: BodyReader | None = None
 
 
 def requested_scanner(given: Any) -> Scanner | None:
@@ -47,13 +39,11 @@ def decode(request: Request, sent: bytes, query: EventsQuery, settings: Settings
     ticket = request.state.ticket
     limits = Limits(settings.body_limit, settings.body_limit // LEAST_EVENT_BYTES, ticket.cover)
     if label != media.JSON:
-        reading = ReadOptions(units=query.units or (), decimal=query.decimal, smear=query.smear)
-        reader = BodyReader(body, requested_scanner(query.scanner), default, reading, limits)
-        return Upload(reader, reader.scanner, reader.account, options, reader)
+        how = ReadOptions(units=query.units or (), decimal=query.decimal, smear=query.smear)
+        return Upload(Reading.of_body(body, requested_scanner(query.scanner), default, how, limits), options)
 
     events, batch = json_body.parse(body, settings.max_json_depth)
-    limits.spend(rows=len(events))
+    limits.check(rows=len(events))
     options |= batch.model_dump(exclude_none=True, include={"scanner", "method", "iterations", "min_probability"})
-    scanner = requested_scanner(options["scanner"]) or default
-    account = Account(rows_read=len(events), triples=len(events), notes=doubts(*events.arrays, scanner))
-    return Upload([events], scanner, account, options)
+    scanner = requested_scanner(options["scanner"])
+    return Upload(Reading.of_body(events, scanner, default, ReadOptions(), limits), options)

@@ -1,22 +1,16 @@
 """From events and vertices to a response."""
 
-import io
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import numpy as np
 import orjson
-import pyarrow as pa
 from fastapi import Response
 
 from trio_gpu import Scanner, __version__
-from trio_gpu.formats.containers.arrays import METADATA_KEY
-from trio_gpu.formats.schema import as_numpy
-from trio_gpu.formats.writers.tables import write_arrow, write_to
-from trio_gpu.formats.writers.text import write_csv
+from trio_gpu.interface import npz_bytes, table_bytes
 from trio_gpu.values.account import Account
 
 from . import media
@@ -55,14 +49,8 @@ def json_response(arrays: dict[str, Any], labels: dict[str, Any] | None, about: 
 
 
 def npz_response(arrays: dict[str, Any], about: dict[str, Any], described: dict[str, Any]) -> Response:
-    plain = {name: as_numpy(array) if isinstance(array, pa.Array) else array for name, array in arrays.items()}
-    plain = {name: array.astype(str) if array.dtype == object else array for name, array in plain.items()}
-    file = io.BytesIO()
-    np.savez(file, allow_pickle=False, **plain, **{METADATA_KEY: np.array(json.dumps(described))})
-    return Response(file.getbuffer(), headers=headers(about), media_type=media.NPZ)
+    return Response(npz_bytes(arrays, described), headers=headers(about), media_type=media.NPZ)
 
 
 def table_response(kind: str, tables: Iterable[Any], about: dict[str, Any], described: dict[str, Any]) -> Response:
-    file = pa.BufferOutputStream()
-    write_to(file, write_csv if kind == media.CSV else partial(write_arrow, stream=True), tables, lambda: described)
-    return Response(memoryview(file.getvalue()).cast("B"), headers=headers(about), media_type=kind)
+    return Response(table_bytes(tables, described, as_text=kind == media.CSV), headers=headers(about), media_type=kind)

@@ -6,13 +6,18 @@ import pyarrow as pa
 from fastapi import APIRouter, Query, Request, Response
 
 from trio_gpu import simulate
-from trio_gpu.fit.solver import Fit
-from trio_gpu.formats.schema import event_table, metadata, vertex_table
-from trio_gpu.physics.detector import DEFAULT_THRESHOLD_KEV
+from trio_gpu.interface import (
+    DEFAULT_THRESHOLD_KEV,
+    Fit,
+    event_table,
+    fit_metadata,
+    metadata,
+    solved_chunks,
+    vertex_table,
+)
 from trio_gpu.simulation import Cylinder, HotRods, Point, Sphere
 from trio_gpu.values.events import join_labels, no_events
 from trio_gpu.values.vertices import NO_TIME, arrays_of, join
-from trio_gpu.workflows.reconstruction import fit_metadata, solve
 
 from . import encoding, media, openapi
 from .decoding import Upload, decode, requested_scanner
@@ -35,17 +40,17 @@ _PHANTOMS: dict[str, Any] = {
 
 def _answer(upload: Upload, kind: str, runtime: Runtime) -> Response:
     options = {name: upload.options[name] for name in ("method", "iterations", "min_probability")}
-    fit = Fit(upload.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
+    reading, account = upload.reading, upload.reading.account
+    fit = Fit(reading.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
     # A chunk's events are dropped once solved, so that the next one reuses their memory.
-    solved = [(solve(events, fit.scanner, fit), events.labels) for events in upload.chunks]
-    if upload.reader and upload.account.rows_read:
-        upload.reader._require_triples()
+    solved = [(found, events.labels) for events, found in solved_chunks(reading, fit)]
+    if account.rows_read:
+        reading.require_triples()
     solved = solved or [(fit(*no_events().arrays), {})]
     for found, _ in solved:
-        upload.account.statuses.update(counts := found.counts())
-        runtime.count(found.backend, counts)
+        runtime.count(found.backend, found.counts())
     backend = "+".join(sorted({found.backend for found, _ in solved}))
-    about, described = encoding.provenance(backend, fit.scanner, fit.method, upload.account), fit_metadata(fit, backend)
+    about, described = encoding.provenance(backend, fit.scanner, fit.method, account), fit_metadata(fit, backend)
     if kind in (media.CSV, media.ARROW):
         return encoding.table_response(kind, (vertex_table(*pair) for pair in solved), about, described)
     arrays: dict[str, Any] = dict(zip(_RESULTS, arrays_of(join([found for found, _ in solved])), strict=True))
@@ -72,7 +77,7 @@ async def reconstruct(request: Request, query: Annotated[ReconstructQuery, Query
     def work() -> Response:
         upload = decode(request, sent, query, runtime.settings, runtime.scanner)
         response = _answer(upload, kind, runtime)
-        request.state.events = upload.account.triples
+        request.state.events = upload.reading.account.triples
         return response
 
     return await runtime.compute(work)

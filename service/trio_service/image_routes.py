@@ -8,12 +8,9 @@ from typing import Annotated
 import numpy as np
 from fastapi import APIRouter, Query, Request, Response
 
-from trio_gpu import Vertices, backends
-from trio_gpu.fit.probability import fit_probability
-from trio_gpu.fit.solver import Fit
+from trio_gpu import Vertices
 from trio_gpu.imaging import Image
-from trio_gpu.imaging.reconstruction import Recipe, cook, image_from_reader
-from trio_gpu.values.image import encode
+from trio_gpu.interface import ImageOptions, backends, fit_probability, image_bytes, image_of_reading
 
 from . import encoding, media, openapi
 from .decoding import Upload, decode
@@ -48,27 +45,22 @@ class _Tally:
         return Chi2Histogram(edges=_CHI2_EDGES.tolist(), counts=counts, expected=expected.tolist(), above=above)
 
 
-def _recipe(query: ImageQuery, settings: Settings) -> Recipe:
+def _image_options(query: ImageQuery, settings: Settings) -> ImageOptions:
     if query.iterations > settings.max_image_iterations:
         raise Refusal(422, f"iterations is over this service's limit of {settings.max_image_iterations}", "iterations")
     options = query.model_dump(exclude={"scanner", "units", "decimal", "smear"})
     options |= {name: options[name].split(",") for name in ("fov_mm", "centre_mm")}
     options |= {"most_voxels": settings.max_voxels, "most_visits": settings.max_voxel_visits}
-    return Recipe(backend=settings.backend, threads=settings.threads, **options)
+    return ImageOptions(backend=settings.backend, threads=settings.threads, **options)
 
 
-def _image(upload: Upload, query: ImageQuery, recipe: Recipe, tally: _Tally) -> Image:
-    if upload.reader:
-        return image_from_reader(upload.reader, recipe, tally)
+def _image(upload: Upload, query: ImageQuery, chosen: ImageOptions, tally: _Tally) -> Image:
     if upload.options["method"] not in (query.method, "trio") or upload.options["iterations"] != query.iterations:
         raise Refusal(
             422, "an image is made from TRIO's vertices; give its method and iterations in the query", "method"
         )
-    (events,) = upload.chunks
-    tally(found := Fit(upload.scanner, backend=recipe.backend, threads=recipe.threads)(*events.arrays))
-    return cook(
-        [found], upload.scanner, replace(recipe, min_probability=upload.options["min_probability"]), upload.account
-    )
+    chosen = replace(chosen, min_probability=upload.options["min_probability"])
+    return image_of_reading(upload.reading, chosen, tally)
 
 
 @router.post(
@@ -80,24 +72,24 @@ def _image(upload: Upload, query: ImageQuery, recipe: Recipe, tally: _Tally) -> 
 async def image(request: Request, query: Annotated[ImageQuery, Query()]) -> Response:
     """Make an image of events or of a vertex table: as JSON with a summary, as NIfTI, or as a PNG."""
     runtime: Runtime = request.app.state.runtime
-    kind, recipe = media.accepted(request, (media.JSON, *_FILES), media.JSON), _recipe(query, runtime.settings)
+    kind, chosen = media.accepted(request, (media.JSON, *_FILES), media.JSON), _image_options(query, runtime.settings)
     media.content_type(request)
     sent = await receive_body(request, runtime.settings)
 
     def work() -> Response:
         tally = _Tally()
         upload = decode(request, sent, query, runtime.settings, runtime.scanner)
-        made = _image(upload, query, recipe, tally)
+        made = _image(upload, query, chosen, tally)
         seconds, account, fitted = time.perf_counter() - tally.fitted, made.account, "" not in tally.backends
-        backend = made.backend or backends.resolve(recipe.backend).name
+        backend = made.backend or backends.resolve(chosen.backend).name
         about, request.state.events = (
-            encoding.provenance(backend, upload.scanner, made.method, account),
+            encoding.provenance(backend, upload.reading.scanner, made.method, account),
             account.triples,
         )
         if fitted:
             runtime.count(backend, about["counts"])
         if kind in _FILES:
-            return Response(encode(made, _FILES[kind]), headers=encoding.headers(about), media_type=kind)
+            return Response(image_bytes(made, _FILES[kind]), headers=encoding.headers(about), media_type=kind)
         answer = ImageAnswer(
             shape=list(made.data.shape),
             events_used=made.events_used,
@@ -105,8 +97,8 @@ async def image(request: Request, query: Annotated[ImageQuery, Query()]) -> Resp
             chi2_histogram=tally.histogram(),
             events_per_second=account.triples / (tally.fitted - tally.began) if fitted else None,
             image_seconds=seconds,
-            png_base64=base64.b64encode(encode(made, ".png")).decode(),
-            nifti_gz_base64=base64.b64encode(encode(made, ".nii.gz")).decode(),
+            png_base64=base64.b64encode(image_bytes(made, ".png")).decode(),
+            nifti_gz_base64=base64.b64encode(image_bytes(made, ".nii.gz")).decode(),
             **about,
         )
         return Response(answer.model_dump_json(), headers=encoding.headers(about), media_type=media.JSON)

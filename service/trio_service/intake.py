@@ -8,14 +8,14 @@ import zlib
 
 from fastapi import Request
 
-from trio_gpu.formats.containers.table import BusyError
-from trio_gpu.formats.containers.text_blocks import GZIP_MAGIC
+from trio_gpu.values.errors import BusyError
 
 from .refusals import Refusal
 from .settings import Settings
 
 _LEAST_CHARGE = 64 << 10  # so that small requests are bounded in number too
 _PIECE = 1 << 20
+_GZIP_MAGIC = b"\x1f\x8b"
 
 
 class Budget:
@@ -89,8 +89,8 @@ def unpack(request: Request, body: bytes) -> bytes:
     """The plain body. This is work for a thread, not for the event loop."""
     if request.headers.get("content-encoding", "identity").lower() != "identity":
         body = _inflate(body, request.state.ticket)
-    if body.startswith(GZIP_MAGIC):  # a .csv.gz sent as it is
+    if body.startswith(_GZIP_MAGIC):  # a .csv.gz sent as it is
         body = _inflate(body, request.state.ticket)
-    if body.startswith(GZIP_MAGIC):
+    if body.startswith(_GZIP_MAGIC):
         raise Refusal(400, "the body is compressed too many times", "body")
     return body

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from trio_gpu import Events
 from trio_gpu.values.checks import event_arrays
 from trio_gpu.values.encoding import decode, wide_encoding
+from trio_gpu.values.vertices import NO_TIME
 
 from .models import EventBatch
 from .refusals import Refusal, invalid
@@ -93,6 +94,6 @@ def parse(body: bytes, most_depth: int) -> tuple[Events, EventBatch]:
         if name not in arrays or getattr(options, name):
             raise Refusal(422, f"{name} must be given once, under its plain name", name)
     positions, times, energies = event_arrays(*(arrays[name][0] for name in _DEPTHS))
-    if (no_time := arrays["times_ps"][1]).any():
-        energies = np.where(no_time[:, None], np.nan, energies)  # an integer has no NaN of its own
+    if times.dtype.kind == "i" and (no_time := arrays["times_ps"][1]).any():
+        times = np.where(no_time[:, None], NO_TIME, times)
     return Events(positions, times, energies), options

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import uvicorn
 from pydantic import ValidationError
 
-from trio_gpu import BackendError, InputError, __version__, backends
+from trio_gpu import BackendError, InputError, __version__
+from trio_gpu.interface import backends
 
 from .app import create_app
 from .connection import watched_protocol

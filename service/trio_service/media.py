@@ -1,12 +1,10 @@
 """Media types: what a body claims to be, and what the answer should be."""
 
-import io
 from collections.abc import Sequence
 
 from fastapi import Request
 
-from trio_gpu.formats.containers.opening import sniff
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.interface import ARROW, container_of
 
 from .refusals import Refusal
 
@@ -16,7 +14,7 @@ TABLES = (JSON, ARROW, CSV, NPZ)
 # The containers that each label admits. HDF5 can point at other files on the server, and neither it
 # nor MATLAB and PETSIRD state their unpacked size, so those are for the command line alone.
 _CONTAINERS = {
-    JSON: ("text",),
+    JSON: ("json", "text"),
     CSV: ("text",),
     ARROW: ("arrow",),
     NPZ: ("npz",),
@@ -38,7 +36,7 @@ def content_type(request: Request) -> str:
 
 
 def check_label(media: str, body: bytes) -> None:
-    if (kind := sniff(io.BytesIO(body))) not in _CONTAINERS[ANY_FILE]:
+    if (kind := container_of(body)) not in (*_CONTAINERS[ANY_FILE], *_CONTAINERS[JSON]):
         raise Refusal(
             415, f"the service does not read {kind} files; use trio reconstruct or trio image on them", "body"
         )

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from trio_gpu.backends.settings import DEFAULT_ITERATIONS
-from trio_gpu.imaging.reconstruction import Recipe
+from trio_gpu.interface import DEFAULT_ITERATIONS, ImageOptions
 from trio_gpu.values.scanner import RANGES
 
 Triple = Annotated[list[float | None], Field(min_length=3, max_length=3)]
@@ -73,10 +72,10 @@ class ReconstructQuery(EventsQuery):
 
 class ImageQuery(EventsQuery):
     method: Literal["mlem", "histogram"] = "mlem"
-    voxel_mm: Length = Recipe.voxel_mm
+    voxel_mm: Length = ImageOptions.voxel_mm
     fov_mm: str = Field("200,200,200", max_length=100, description="X,Y,Z")
     centre_mm: str = Field("0,0,0", max_length=100, description="X,Y,Z")
-    iterations: int = Field(Recipe.iterations, ge=1)
+    iterations: int = Field(ImageOptions.iterations, ge=1)
     subsets: int = Field(1, ge=1, le=256)
     smooth_fwhm_mm: float = Field(0, ge=0, le=100)
     threshold_kev: float | None = Field(None, ge=0, le=511, description="Of the data, for the sensitivity.")

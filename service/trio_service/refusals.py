@@ -10,7 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from trio_gpu import BackendError, InputError, MissingExtraError
-from trio_gpu.formats.containers.table import BusyError, TooLargeError
+from trio_gpu.values.errors import BusyError, TooLargeError
 
 _CODES = {413: "too_large", 422: "invalid"}  # Python's own names for these vary by version
 

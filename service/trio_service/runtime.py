@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import prometheus_client as prometheus
 
-from trio_gpu import __version__, backends
-from trio_gpu.backends.cpu import core_count
+from trio_gpu import __version__
+from trio_gpu.interface import backends
 from trio_gpu.values.scanner import as_scanner
+from trio_gpu.values.threads import core_count
 
 from .intake import Budget
 from .models import Health

@@ -46,8 +46,7 @@ def path(tmp_path):
 @pytest.fixture(params=[1_000_000, 128], ids=["in memory", "on disk"])
 def sorting(request, monkeypatch):
     monkeypatch.setattr("trio_gpu.coincidences.ordering.RUN_ROWS", request.param)
-    for module in ("containers.arrays", "containers.columnar", "containers.opening", "producers.petsird"):
-        monkeypatch.setattr(f"trio_gpu.formats.{module}.BATCH_ROWS", request.param // 4)
+    monkeypatch.setattr("trio_gpu.formats.containers.table.BATCH_ROWS", request.param // 4)
 
 
 def check(inputs, within_mm=0.1, **options):

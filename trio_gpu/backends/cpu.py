@@ -1,8 +1,6 @@
-"""What the two CPU backends share: host arrays, chunks and threads."""
+"""What the two CPU backends share: arrays on the host."""
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -10,23 +8,6 @@ import numpy as np
 from ..values.checks import on_device
 from ..values.errors import BackendError
 from ..values.vertices import Vertices, result_layout
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def slices(n: int, size: int) -> list[slice]:
-    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
-
-
-def in_threads(work: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
-    if threads == 1 or len(items) <= 1:
-        for item in items:
-            work(item)
-        return
-    with ThreadPoolExecutor(min(threads, len(items))) as pool:
-        list(pool.map(work, items))
 
 
 def on_host(arrays: Sequence[Any]) -> list[np.ndarray]:

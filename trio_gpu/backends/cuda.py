@@ -9,8 +9,9 @@ import numpy as np
 
 from ..values.checks import on_device
 from ..values.errors import BackendError, InputError
+from ..values.threads import slices
 from ..values.vertices import Vertices, arrays_of, result_layout
-from .cpu import new_vertices, slices
+from .cpu import new_vertices
 from .cuda_source import BLOCK, OPTIONS, SIGNATURES, source
 from .settings import Pass, footprint_voxels
 

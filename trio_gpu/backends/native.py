@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..values.errors import BackendError
+from ..values.threads import core_count, in_threads, slices
 from ..values.vertices import Vertices, arrays_of
-from .cpu import core_count, in_threads, new_vertices, on_host, slices
+from .cpu import new_vertices, on_host
 from .settings import METHODS, Pass
 
 _BY_LEVEL = ("portable", "avx2", "avx512")

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..values.threads import in_threads, slices
 from ..values.vertices import Vertices, arrays_of
-from .cpu import in_threads, new_vertices, on_host, slices
+from .cpu import new_vertices, on_host
 from .numpy_kernels import projector, vertex
 from .settings import Pass
 

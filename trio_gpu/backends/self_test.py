@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..physics import detector
+from ..physics.decay import three_photons
 from ..values.errors import BackendError
-from ..values.scanner import PRESETS
+from ..values.events import Events
+from ..values.scanner import LIGHT_MM_PER_PS, PRESETS, Scanner
 from .numpy_backend import NumPy
 from .settings import DEFAULT_ITERATIONS, METHODS, Pass, kernel_settings
 
@@ -20,10 +23,22 @@ def _expect(what: str, got: np.ndarray, wanted: np.ndarray, absolute: float, rel
         raise BackendError(f"the self-test failed: {what} differs from NumPy's in {(~close).sum()} of {len(close)}")
 
 
-def self_test(backend: "Backend") -> None:
-    from ..simulation import Cylinder, simulate
+def _blurred_events(scanner: Scanner, rng: np.random.Generator) -> Events:
+    """A few hundred decays around the centre, whose photons end on the ring."""
+    direction, energy = three_photons(rng, 1200)
+    origin = rng.uniform(-100, 100, (3, 1, 1200))
+    enters, flight = detector.enters(scanner, origin, direction)
+    time, energy = (
+        detector.smear_time(rng, scanner, flight / LIGHT_MM_PER_PS),
+        detector.smear_energy(rng, scanner, energy),
+    )
+    seen = (enters & (energy > detector.DEFAULT_THRESHOLD_KEV)).all(axis=0)
+    return Events((origin + flight * direction).T[seen], time.T[seen], energy.T[seen])
 
-    events = simulate(300, Cylinder(100, 200), seed=1)
+
+def self_test(backend: "Backend") -> None:
+    rng = np.random.default_rng(1)
+    events = _blurred_events(PRESETS["quadra"], rng)
     for method, clock in [(method, np.float64) for method in METHODS] + [("trio", np.int64)]:
         arrays = events.positions_mm, events.times_ps.astype(clock), events.energies_kev
         settings = kernel_settings(PRESETS["quadra"], DEFAULT_ITERATIONS, arrays[1].dtype)
@@ -34,7 +49,6 @@ def self_test(backend: "Backend") -> None:
         _expect(f"{method}'s chi2", got.chi2, wanted.chi2, 0.02, 0.01)
         _expect(f"{method}'s covariance", got.covariance_mm2, wanted.covariance_mm2, 1, 0.05)
 
-    rng = np.random.default_rng(1)
     rows = np.concatenate([rng.uniform(0, 10, (3, 200)), rng.uniform(0.5, 2, (3, 200)), rng.uniform(-1, 1, (3, 200))])
     image, values = rng.uniform(1, 2, (9, 10, 11)).astype(np.float32), np.zeros((2, 200), np.float32)
     back = backend.project(Pass.EM, rows.astype(np.float32), image, values[0], None)

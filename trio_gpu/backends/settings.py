@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..physics.detector import coarsest_step_ps
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
 
 METHODS = ("trio", "treco", "ereco")
@@ -26,11 +27,6 @@ class Pass(IntEnum):
     FORWARD = 0
     BACK = 1
     EM = 2
-
-
-def coarsest_step_ps(scanner: Scanner) -> float:
-    """The widest clock step that still serves: it adds 1% to the timing noise."""
-    return scanner.time_sigma_ps / 2
 
 
 def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.ndarray:

@@ -6,7 +6,8 @@ import sys
 import threading
 from collections.abc import Sequence
 
-from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError
+from ..values.errors import BackendError, Cancelled, InputError, MissingExtraError, ServiceError
+from ..values.progress import cancelled_by
 from ..version import __version__
 from .arguments import Parser, printable
 
@@ -25,11 +26,20 @@ def _run(argv: Sequence[str] | None) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(format="trio: %(message)s")
+    interrupted = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        interrupted.set()  # in case a library swallows the exception, as Arrow does while it imports pandas
+        raise KeyboardInterrupt
+
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that partial output is cleared away
+        signal.signal(signal.SIGTERM, interrupt)  # so that partial output is cleared away
+        if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+            signal.signal(signal.SIGINT, interrupt)
     try:
-        return _run(argv)
-    except KeyboardInterrupt:
+        with cancelled_by(interrupted):
+            return _run(argv)
+    except (KeyboardInterrupt, Cancelled):
         print("trio: interrupted; no unfinished output was kept", file=sys.stderr)
         return 130
     except MemoryError:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
-from ..backends import NAMES
+from ..interface import backends
 from ..values.scanner import PRESETS
 
 
@@ -61,7 +61,7 @@ def add_scanner(parser: Any, from_file: bool = False) -> None:
 
 
 def add_backend(parser: Any) -> None:
-    parser.add_argument("--backend", choices=NAMES, default="auto")
+    parser.add_argument("--backend", choices=backends.NAMES, default="auto")
     parser.add_argument("--threads", type=count, metavar="N", help="CPU threads; default: all cores")
 
 
@@ -73,11 +73,18 @@ def add_cut(parser: Any) -> None:
 def add_reading(parser: Any) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--units", default=(), metavar="U,...", help="for columns that name none, as in cm,ns,MeV")
-    add("--column", type=_mapping, action="append", default=[], metavar="OURS=THEIRS", help="as in t1_ns=TimeA")
+    add(
+        "--column",
+        type=_mapping,
+        action="append",
+        default=[],
+        metavar="OURS=THEIRS",
+        help="as in t1_ns=TimeA, or t1_ns=4",
+    )
     add("--decimal", choices=("point", "comma"), help="where a text table leaves it open")
     add("--encoding", help="of text ids in a legacy code page, as in cp1251")
     add("--text-ids", action="store_true", help="keep a text table's event ids as text")
-    add("--tree", help="the ROOT tree, HDF5 group or MATLAB struct; 'singles' for PETSIRD's singles")
+    add("--tree", help="the ROOT tree, HDF5 group, MATLAB struct or sheet; 'singles' for PETSIRD's singles")
     add("--ids", choices=("auto", "shared", "per-file"), default="auto", help="whether the files share event ids")
     add("--window-ps", type=float, metavar="W", help="time window for singles with no event id")
     add("--energy-window-kev", type=numbers(2), metavar="LOW,HIGH", help="keep only the single hits within it")

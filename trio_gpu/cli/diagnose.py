@@ -5,9 +5,8 @@ import importlib.util
 import platform
 from typing import Any
 
-from .. import backends
+from ..interface import backends, bench
 from ..version import __version__
-from ..workflows.bench import bench
 from . import arguments as shared
 
 _EXTRAS = {
@@ -17,7 +16,7 @@ _EXTRAS = {
     "root": ["uproot"],
     "hdf5": ["h5py"],
     "matlab": ["scipy", "h5py"],
-    "petsird": ["petsird"],
+    "xlsx": ["openpyxl"],
     "dask": ["distributed"],
 }
 

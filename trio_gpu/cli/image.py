@@ -4,11 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..formats.writers.atomic import check_output
-from ..imaging import image_files
-from ..imaging.reconstruction import METHODS, Recipe
+from .. import image_files
+from ..interface import IMAGE_METHODS, ImageOptions, check_output, image_ending
 from ..values.errors import need
-from ..values.image import image_ending
 from . import arguments as shared
 
 
@@ -18,12 +16,14 @@ def register(commands: Any) -> None:
     add, three = parser.add_argument, shared.numbers(3)
     add("inputs", nargs="+", metavar="IN", help="event files, or the output of trio reconstruct")
     add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="OUT.png is written beside it")
-    add("--method", choices=METHODS, default=Recipe.method)
-    add("--voxel-mm", type=float, default=Recipe.voxel_mm, metavar="V", help="default: %(default)s")
-    add("--fov-mm", type=three, default=Recipe.fov_mm, metavar="X,Y,Z", help="default: 200,200,200")
-    add("--centre-mm", type=three, default=Recipe.centre_mm, metavar="X,Y,Z", help="default: the scanner's centre")
-    add("--iterations", type=shared.count, default=Recipe.iterations, metavar="K", help="default: %(default)s")
-    add("--subsets", type=shared.count, default=Recipe.subsets, metavar="S", help="ordered subsets; default: 1")
+    add("--method", choices=IMAGE_METHODS, default=ImageOptions.method)
+    add("--voxel-mm", type=float, default=ImageOptions.voxel_mm, metavar="V", help="default: %(default)s")
+    add("--fov-mm", type=three, default=ImageOptions.fov_mm, metavar="X,Y,Z", help="default: 200,200,200")
+    add(
+        "--centre-mm", type=three, default=ImageOptions.centre_mm, metavar="X,Y,Z", help="default: the scanner's centre"
+    )
+    add("--iterations", type=shared.count, default=ImageOptions.iterations, metavar="K", help="default: %(default)s")
+    add("--subsets", type=shared.count, default=ImageOptions.subsets, metavar="S", help="ordered subsets; default: 1")
     add("--smooth-fwhm-mm", type=float, default=0, metavar="W", help="smooth afterwards with a Gaussian")
     add("--threshold-kev", type=float, metavar="E", help="of the data; default: as the input records, or else 30")
     shared.add_scanner(parser, from_file=True)

@@ -4,12 +4,9 @@ import argparse
 import os
 from typing import Any
 
-from ..backends.settings import DEFAULT_ITERATIONS, METHODS
-from ..formats.writers.tables import WRITERS
+from .. import Client, reconstruct_files, run_campaign
+from ..interface import DEFAULT_ITERATIONS, METHODS, WRITERS
 from ..values.errors import InputError
-from ..workflows.campaign import run_campaign
-from ..workflows.client import Client
-from ..workflows.reconstruction import reconstruct_files
 from . import arguments as shared
 
 

@@ -5,13 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..formats.writers.atomic import check_output
-from ..physics.detector import DEFAULT_THRESHOLD_KEV
+from .. import write_events
+from ..interface import DEFAULT_THRESHOLD_KEV, check_output
 from ..simulation import ActivityMap, Cylinder, HotRods, Point, Sphere, simulate_chunks
-from ..simulation.sources import Source
 from ..values.events import Events
 from ..values.progress import progress_bar
-from ..workflows.reconstruction import write_events
 from . import arguments as shared
 
 
@@ -42,8 +40,8 @@ def register(commands: Any) -> None:
     add("--scattered", type=float, default=0, metavar="F", help="3: one photon is Compton-scattered")
 
 
-def _sources(arguments: argparse.Namespace) -> list[Source]:
-    sources: list[Source] = [Point(*values) for values in arguments.point]
+def _sources(arguments: argparse.Namespace) -> list[Any]:
+    sources: list[Any] = [Point(*values) for values in arguments.point]
     sources += [Cylinder(v[0], v[1], v[2:5] or (0, 0, 0), *v[5:]) for v in arguments.cylinder]
     sources += [Sphere(v[0], v[1:4] or (0, 0, 0), *v[4:]) for v in arguments.sphere]
     sources += map(ActivityMap, arguments.activity_map)

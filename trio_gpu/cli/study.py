@@ -9,15 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from .. import plots
-from ..formats.writers.atomic import check_output
-from ..formats.writers.tables import write_tables
-from ..plots.canvas import METHOD_NAMES, save_png
+from ..interface import METHOD_NAMES, Reading, check_output, save_png, write_tables
 from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
 from ..values.errors import InputError, need
 from ..values.events import Events
 from ..values.scanner import PRESETS, as_scanner
-from ..workflows.reading import EventReader
 from . import arguments as shared
 from .simulate import add_randomness
 
@@ -68,20 +65,21 @@ def study(arguments: argparse.Namespace) -> None:
     print(f"\nwrote study.csv, {', '.join(f'{name}.png' for name in figures)} to {shared.printable(str(folder))}")
 
 
-def _event_at(reader: EventReader, index: int) -> Events:
-    for events in reader:
-        if 0 <= index < reader.account.triples:
-            first = index - (reader.account.triples - len(events))
+def _event_at(reading: Reading, index: int) -> Events:
+    account = reading.account
+    for events in reading.events():
+        if 0 <= index < account.triples:
+            first = index - (account.triples - len(events))
             return events[first : first + 1]
-    reader._require_triples()
-    raise InputError(f"there is no event {index}; the events are numbered 0 to {reader.account.triples - 1}")
+    reading.require_triples()
+    raise InputError(f"there is no event {index}; the events are numbered 0 to {account.triples - 1}")
 
 
 def plot_event(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.inputs)
     if arguments.inputs:
-        reader = EventReader(arguments.inputs, arguments.scanner, **shared.reading(arguments))
-        scanner, event = reader.scanner, _event_at(reader, arguments.index)
+        reading = Reading.of_files(arguments.inputs, arguments.scanner, shared.reading(arguments))
+        scanner, event = reading.scanner, _event_at(reading, arguments.index)
     else:
         scanner = as_scanner(arguments.scanner or "quadra")
         event = simulate(max(arguments.index, 0) + 1, Point(), scanner, seed=arguments.seed)[-1:]

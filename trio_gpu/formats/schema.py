@@ -42,18 +42,26 @@ def read_metadata(table: Table) -> dict[str, Any]:
     return found
 
 
+def _clock(time_ps: np.ndarray) -> Any:
+    """A missing integer time is null."""
+    missing = time_ps == NO_TIME if time_ps.dtype == np.int64 else None
+    return pa.array(np.ascontiguousarray(time_ps), mask=missing)
+
+
 def event_table(events: Events) -> Any:
-    columns: dict[str, np.ndarray] = {}
+    columns: dict[str, Any] = {}
     for hit in range(3):
-        columns |= {f"{axis}{hit + 1}_mm": events.positions_mm[:, hit, k] for k, axis in enumerate("xyz")}
-        columns |= {f"t{hit + 1}_ps": events.times_ps[:, hit], f"e{hit + 1}_kev": events.energies_kev[:, hit]}
-    return pa.table({name: np.ascontiguousarray(column) for name, column in columns.items()} | events.labels)
+        columns |= {f"{axis}{hit + 1}_mm": events.positions_mm[:, hit, k].copy() for k, axis in enumerate("xyz")}
+        columns |= {
+            f"t{hit + 1}_ps": _clock(events.times_ps[:, hit]),
+            f"e{hit + 1}_kev": events.energies_kev[:, hit].copy(),
+        }
+    return pa.table(columns | events.labels)
 
 
 def vertex_table(vertices: Vertices, labels: dict[str, Any]) -> Any:
-    time = vertices.time_ps
     columns = {f"{axis}_mm": vertices.position_mm[:, k].copy() for k, axis in enumerate("xyz")}
-    columns["t_ps"] = pa.array(time, mask=time == NO_TIME if time.dtype.kind == "i" else None)
+    columns["t_ps"] = _clock(vertices.time_ps)
     columns |= {"chi2": vertices.chi2, "status": vertices.status}
     columns |= {name: vertices.covariance_mm2[:, a, b].copy() for name, (a, b) in COVARIANCE_TERMS.items()}
     return pa.table(columns | labels)

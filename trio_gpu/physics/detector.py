@@ -1,10 +1,29 @@
 """The crystal cylinder and what it does to a photon. Vectors are component first: (xyz, ...)."""
 
+import math
+
 import numpy as np
 
-from ..values.scanner import Scanner
+from ..values.errors import InputError
+from ..values.scanner import LIGHT_MM_PER_PS, Scanner
 
 DEFAULT_THRESHOLD_KEV = 30.0
+
+
+def check_threshold(threshold_kev: float) -> None:
+    if not 0 <= threshold_kev < np.inf:
+        raise InputError(f"threshold_kev must be finite and not negative, not {threshold_kev}", "threshold_kev")
+
+
+def default_window_ps(scanner: Scanner) -> float:
+    """Light's time along the scanner's diagonal, and two resolving times."""
+    diagonal = math.hypot(2 * (scanner.radius_mm + scanner.crystal_depth_mm), scanner.length_mm)
+    return diagonal / LIGHT_MM_PER_PS + 2 * scanner.crt_ps
+
+
+def coarsest_step_ps(scanner: Scanner) -> float:
+    """The widest clock step that still serves: it adds 1% to the timing noise."""
+    return scanner.time_sigma_ps / 2
 
 
 def flight_to_radius(origin: np.ndarray, direction: np.ndarray, radius_mm: float) -> np.ndarray:

@@ -1,11 +1,9 @@
 """What the pictures share. Matplotlib is imported on use, and its global state is left alone."""
 
 import io
-from pathlib import Path
 from typing import Any
 
-from ..formats.writers.atomic import whole_file
-from ..values.errors import InputError, need
+from ..values.errors import need
 
 METHOD_NAMES = {"trio": "TRIO", "treco": "TReco", "ereco": "EReco"}
 COLOURS = {"trio": "#d55e00", "treco": "#0072b2", "ereco": "#009e73"}
@@ -21,10 +19,3 @@ def png(figure: Any) -> bytes:
     data = io.BytesIO()
     figure.savefig(data, format="png")
     return data.getvalue()
-
-
-def save_png(figure: Any, path: Path) -> None:
-    if path.suffix.lower() != ".png":
-        raise InputError(f"{path}: the picture's name must end in .png")
-    with whole_file(path) as file:
-        file.write(png(figure))

@@ -6,12 +6,11 @@ import numpy as np
 
 from ..backends.numpy_kernels import plane, posterior
 from ..backends.settings import METHODS, kernel_settings
-from ..fit.solver import Fit
+from ..fit.solver import Fit, solve
 from ..values.errors import InputError
 from ..values.events import Events
 from ..values.scanner import ScannerLike, as_scanner
 from ..values.vertices import Status
-from ..workflows.reconstruction import solve
 from .canvas import COLOURS, MARKERS, METHOD_NAMES, new_figure
 
 _PIXELS = 500

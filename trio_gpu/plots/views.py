@@ -1,14 +1,12 @@
 """An image's projections."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ..values.image import Image
 from .canvas import new_figure
 
-if TYPE_CHECKING:
-    from ..imaging import Image
 
-
-def draw_view(axes: Any, image: "Image", across: int, up: int) -> None:
+def draw_view(axes: Any, image: Image, across: int, up: int) -> None:
     """The image summed along its third axis."""
     voxel, low = image.affine[0, 0], image.affine[:3, 3] - image.affine[0, 0] / 2
     view = image.data.sum(axis=3 - across - up)
@@ -19,12 +17,12 @@ def draw_view(axes: Any, image: "Image", across: int, up: int) -> None:
     axes.figure.colorbar(shown, ax=axes, shrink=0.75, label=f"{counted}, summed along {'xyz'[3 - across - up]}")
 
 
-def image_title(image: "Image") -> str:
+def image_title(image: Image) -> str:
     method = f"MLEM, {len(image.log_likelihood)} iterations" if image.method == "mlem" else "Histogram"
     return f"{method}: {image.events_used:,} events, {image.affine[0, 0]:g} mm voxels"
 
 
-def three_views(image: "Image") -> Any:
+def three_views(image: Image) -> Any:
     """A Matplotlib figure of the image's transverse, coronal and sagittal projections."""
     figure, panels = new_figure(1, 3, (14, 4.3))
     for axes, title, pair in zip(panels, ("Transverse", "Coronal", "Sagittal"), ((0, 1), (0, 2), (1, 2)), strict=True):

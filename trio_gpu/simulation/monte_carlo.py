@@ -81,11 +81,6 @@ def check_inside(source: Source, scanner: Scanner) -> None:
         )
 
 
-def check_threshold(threshold_kev: float) -> None:
-    if not 0 <= threshold_kev < np.inf:
-        raise InputError(f"threshold_kev must be finite and not negative, not {threshold_kev}", "threshold_kev")
-
-
 def simulate_chunks(
     n: int,
     source: Source | Sequence[Source] | None = None,
@@ -110,7 +105,7 @@ def simulate_chunks(
         )
     for each in sources:
         check_inside(each, scanner)
-    check_threshold(threshold_kev)
+    detector.check_threshold(threshold_kev)
     background = (accidental, two_photon, scattered)
     if not (min(background) >= 0 and sum(background) <= 1 + 1e-9):
         raise InputError(f"background shares must not be negative or sum to over 1, not {background}", "accidental")

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..physics.decay import isotropic
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 
 XYZ = tuple[float, float, float]
 
@@ -148,18 +148,11 @@ class ActivityMap:
     """A NIfTI volume of concentrations. Its affine gives scanner coordinates."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        nibabel = need("nibabel", "image")
-        try:
-            image = nibabel.load(path)
-            volume = image.get_fdata(dtype=np.float32)
-            unit = image.header.get_xyzt_units()[0]
-        except Exception as error:  # nibabel, gzip and zlib each have their own
-            raise InputError(f"{path}: cannot be read as NIfTI ({error})", "source") from error
-        if volume.ndim < 3 or volume.size != math.prod(volume.shape[:3]):
-            raise InputError(f"{path}: an activity map has three dimensions, not the shape {volume.shape}", "source")
+        from ..formats.nifti import read_volume  # late import: a public class that takes a path
+
+        volume, self._affine = read_volume(path, "an activity map", "source")
         if not (np.isfinite(volume).all() and volume.min() >= 0 and volume.max() > 0):
             raise InputError(f"{path}: activities must be finite, not negative, and not all zero", "source")
-        self._affine = image.affine[:3] * {"meter": 1e3, "micron": 1e-3}.get(unit, 1)
         self._shape, self._active = volume.shape[:3], np.flatnonzero(volume)
         self._cumulative = np.cumsum(volume.ravel()[self._active], dtype=float)
         self.activity = float(self._cumulative[-1] * abs(np.linalg.det(self._affine[:, :3])) / 1000)

@@ -1,4 +1,4 @@
-"""Checks on what a caller passes in: errors for what cannot be used, and doubts about units."""
+"""Checks on what a caller passes in: errors for what cannot be used, and warnings about units."""
 
 import numbers
 from collections.abc import Collection
@@ -8,6 +8,7 @@ import numpy as np
 
 from .errors import InputError
 from .scanner import LIGHT_MM_PER_PS, Scanner
+from .vertices import NO_TIME
 
 _SHAPES = {"positions_mm": (3, 3), "times_ps": (3,), "energies_kev": (3,)}
 _SAMPLE, _FEWEST = 64, 16
@@ -30,11 +31,20 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def _check_clock(times: Any) -> None:
+    if times.dtype == np.uint64 and times.size and int(times.max()) >= 2**63:
+        raise InputError("times_ps holds values beyond int64; subtract a common offset first", "times_ps")
+
+
 def _as_array(name: str, given: Any) -> Any:
     shape = _SHAPES[name]
     wanted = f"(N, {', '.join(map(str, shape))})"
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
-        given = np.ma.filled(given.astype(np.result_type(given.dtype, np.float16)), np.nan)
+        if name == "times_ps" and given.dtype.kind in "iu":
+            _check_clock(given.compressed())
+            given = np.ma.filled(given.astype(np.int64), NO_TIME)
+        else:
+            given = np.ma.filled(given.astype(np.result_type(given.dtype, np.float16)), np.nan)
     try:
         array = given if on_device(given) else np.asarray(given)
     except ValueError as error:
@@ -51,7 +61,10 @@ def _as_array(name: str, given: Any) -> Any:
 
 def event_arrays(positions_mm: Any, times_ps: Any, energies_kev: Any) -> tuple[Any, Any, Any]:
     """The three inputs as arrays of matching shapes, without copying those that already are."""
-    positions, times, energies = map(_as_array, _SHAPES, (positions_mm, times_ps, energies_kev))
+    positions, times = _as_array("positions_mm", positions_mm), _as_array("times_ps", times_ps)
+    if energies_kev is None:  # as plastic gives
+        energies_kev = times.astype(np.float32) * np.float32(np.nan)
+    energies = _as_array("energies_kev", energies_kev)
     if not len(positions) == len(times) == len(energies):
         raise InputError(
             "positions_mm, times_ps and energies_kev must hold the same number of events, "
@@ -60,8 +73,7 @@ def event_arrays(positions_mm: Any, times_ps: Any, energies_kev: Any) -> tuple[A
         )
     if len({on_device(array) for array in (positions, times, energies)}) > 1:
         raise InputError("pass all three inputs as CuPy arrays, or none of them")
-    if times.dtype == np.uint64 and len(times) and int(times.max()) >= 2**63:
-        raise InputError("times_ps holds values beyond int64; subtract a common offset first", "times_ps")
+    _check_clock(times)
     return positions, times, energies
 
 
@@ -69,7 +81,7 @@ def _middle(values: np.ndarray) -> float:
     return float(np.sort(values, axis=None)[values.size // 2])
 
 
-def doubts(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[str]:
+def unit_warnings(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[str]:
     """Signs of a wrong unit or a coarse clock that show only across events, from an even sample."""
     if len(times) < _FEWEST:
         return []
@@ -78,6 +90,7 @@ def doubts(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[
     with np.errstate(all="ignore"):
         p, e = p.astype(float), e.astype(float)
         lag = (t - t.min(axis=1, keepdims=True)).astype(float)
+        lag[(t == NO_TIME).any(axis=1) if t.dtype == np.int64 else []] = np.nan
         usable = np.isfinite(p.sum(axis=(1, 2)) + lag.sum(axis=1) + e.sum(axis=1))
         if usable.sum() < _FEWEST:
             return []

@@ -12,6 +12,18 @@ class InputError(ValueError):
         self.field = field
 
 
+class TooLargeError(InputError):
+    """An input unpacks to more than its limit."""
+
+
+class BusyError(RuntimeError):
+    """The memory that an input needs cannot be had just now."""
+
+
+class Cancelled(BaseException):
+    """Nobody waits for this work any more. Like Ctrl-C, it passes through handlers of errors."""
+
+
 class BackendError(RuntimeError):
     """A backend that was asked for by name is absent or has failed."""
 

@@ -56,13 +56,15 @@ def split(chunks: Iterable[Events], size: int) -> Iterator[Events]:
 
 
 def _join_label(pieces: list[Any], lengths: list[int]) -> Any:
-    if all(isinstance(piece, np.ndarray) for piece in pieces):
+    kinds = {piece.dtype.kind if isinstance(piece, np.ndarray) else "arrow" for piece in pieces}
+    signed_and_not = {"i", "u"} <= kinds and any(getattr(piece, "dtype", None) == np.uint64 for piece in pieces)
+    if "arrow" not in kinds and not signed_and_not:  # NumPy would round those two to float64
         return np.concatenate(pieces)
     import pyarrow as pa
 
     arrays = [pa.nulls(n) if piece is None else pa.array(piece) for piece, n in zip(pieces, lengths, strict=True)]
-    kinds = [array.type for array in arrays if array.type != pa.null()]
-    return pa.concat_arrays([array.cast(kinds[0] if len(set(kinds)) == 1 else pa.string()) for array in arrays])
+    types = [array.type for array in arrays if array.type != pa.null()]
+    return pa.concat_arrays([array.cast(types[0] if len(set(types)) == 1 else pa.string()) for array in arrays])
 
 
 def join_labels(parts: list[dict[str, Any]], lengths: list[int]) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..backends.cpu import core_count
 from ..backends.native import Native
 from ..backends.settings import DEFAULT_ITERATIONS, kernel_settings
 from ..fit.solver import reconstruct
@@ -17,6 +16,7 @@ from ..simulation import Cylinder, simulate
 from ..values.errors import BackendError, MissingExtraError, need
 from ..values.events import Events
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, PRESETS
+from ..values.threads import core_count
 
 _QUADRA = PRESETS["quadra"]
 

@@ -7,23 +7,26 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from ..formats.schema import FORMAT_VERSION
+from ..formats.options import ReadOptions
 from ..formats.writers.atomic import check_output, remove_partials, whole_file
 from ..formats.writers.tables import WRITERS
 from ..values.account import Account
 from ..values.checks import one_of, whole_number
 from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
 from ..values.progress import progress_bar
-from ..values.scanner import as_scanner
-from .inputs import Paths, families, input_paths
+from ..values.scanner import PRESETS, as_scanner
+from .inputs import Input, Opener, Paths, input_paths
 from .reconstruction import reconstruct_files
+from .runs import parts_of, runs_of
 
 _HOW_ONLY = ("backend", "threads", "client")  # options that do not change what a part holds
 _CONNECT_SECONDS = 15
+_RECEIPT_VERSION = 1
+_INPUT_FAULTS = (InputError, BackendError, ServiceError, MissingExtraError, OSError)
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class _Part:
         inputs = [[path.name, path.stat().st_size, path.stat().st_mtime_ns] for path in self.inputs]
         options = {key: repr(value) for key, value in self.options.items() if key not in _HOW_ONLY}
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": _RECEIPT_VERSION,
             "inputs": inputs,
             "options": options,
             "bytes": self.output.stat().st_size,
@@ -63,13 +66,30 @@ class _Part:
             account = reconstruct_files(self.inputs, self.output, **self.options)
             with whole_file(self._receipt) as file:
                 file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())
-        except (InputError, BackendError, ServiceError, MissingExtraError, OSError) as error:
+        except _INPUT_FAULTS as error:
             return str(error)
         return account
 
 
-def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, Any]) -> list[_Part]:
-    groups = [sorted(group) for group in families(paths, options.get("ids", "auto"))]
+def _groups(paths: list[Path], options: dict[str, Any], account: Account) -> list[list[Path]]:
+    """The files of each run. One that cannot be opened stands alone, and fails in its turn."""
+    reading = ReadOptions(**{each.name: options[each.name] for each in fields(ReadOptions) if each.name in options})
+    if reading.ids != "auto":
+        return [sorted(paths)] if reading.ids == "shared" else [[path] for path in paths]
+    opener, scanner = Opener(options.get("scanner"), reading), options.get("scanner") or PRESETS["quadra"]
+    parts, group_of = [], {}
+    for path in paths:
+        try:
+            parts.append(parts_of(Input(path), opener, scanner, Account(), alone=len(paths) == 1)[0])
+        except _INPUT_FAULTS:
+            group_of[path] = [path]
+    for run in runs_of(parts, reading.ids, scanner, account):
+        group_of[run[0].input.path] = sorted(part.input.path for part in run)
+    return [group_of[path] for path in paths if path in group_of]
+
+
+def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, Any], account: Account) -> list[_Part]:
+    groups = _groups(paths, options, account)
     stems = [Path(group[0].name.removesuffix(".gz")).stem for group in groups]
     parts = []
     for group, stem in zip(groups, stems, strict=True):
@@ -126,9 +146,8 @@ def run_campaign(
     if (scheduler or workers) and (options.get("client") or (scheduler and workers)):
         raise InputError("choose one of a scheduler, local workers and a service's URL")
     folder.mkdir(parents=True, exist_ok=True)
-    parts = _plan(paths, folder, part_format, options)
-
     total, todo, failures = Account(), [], []
+    parts = _plan(paths, folder, part_format, options, total)
     for part in parts:
         if account := part.finished():
             total.add(account)

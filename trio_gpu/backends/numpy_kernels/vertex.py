@@ -10,7 +10,7 @@ from .descent import newton_step
 from .linear import curvature, curvature_floor, linearise
 from .nelder_mead import nelder_mead
 from .plane import NEVER, Array, decay_plane, in_plane, input_status, least, order_hits
-from .posterior import decay_path, misfit, rays_from
+from .posterior import TOTAL_KEV, decay_path, misfit, rays_from
 from .start import find_start
 
 UNCONVERGED_GAIN = 0.01
@@ -29,7 +29,11 @@ def reconstruct(method: str, settings: np.void, positions: Array, times: Array, 
     hit = np.empty((3, 5, len(first)), np.float32)
     hit[:, :3], hit[:, 4] = positions.transpose(1, 2, 0), energies.T
     hit[:, 3] = (times - first).view(np.uint64) if settings["integer_times"] else times - first
+    if settings["integer_times"]:
+        hit[:, 3, first == NO_TIME] = np.nan
     order_hits(hit)
+    no_energies = np.isnan(hit[:, 4]).all(axis=0) if method == "treco" else np.zeros(len(first), bool)
+    hit[:, 4, no_energies] = TOTAL_KEV / 3  # TReco needs none, so any valid ones stand in
     status = input_status(hit, (np.abs(times.astype(np.float32)) >= settings["time_limit_ps"]).any(axis=0))
     valid = status == Status.OK
     hit[..., ~valid] = np.nan  # so that the search leaves them at once
@@ -60,4 +64,5 @@ def reconstruct(method: str, settings: np.void, positions: Array, times: Array, 
     status[valid & unsolved] = Status.NO_SOLUTION
     for array in (position, time, c, chi2):
         array[..., unsolved] = np.nan
+    chi2[no_energies] = np.nan
     return position.T, after(first, time), c.transpose(2, 0, 1), chi2, status

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import IO, Any
 
 import numpy as np
@@ -16,12 +17,17 @@ from ...values.account import Account
 from ...values.encoding import decode
 from ...values.errors import InputError
 from ..options import ReadOptions
-from .table import Batch, Limits, Table, Wanted
+from .limits import Limits
+from .table import Batch, Batches, Table, Wanted
 from .text_blocks import line_blocks
-from .text_dialect import COMMENT_MARKS, Header, find_decimal, find_header, parse_number, split_line
+from .text_dialect import COMMENT_MARKS, Header, Vocabulary, find_decimal, find_header, parse_number, split_line
 
 _COMMENT = re.compile(rb"^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//).*$", re.MULTILINE)  # #DIV/0! is a cell
 _SAMPLE_ROWS = 200
+# The words with which people and spreadsheets mark a row that sums up the others.
+_SUMMARIES = b"total|sum|mean|average|avg|median|min|max|count|std|gesamt|summe|mittelwert|somme|moyenne|suma|razem"
+_SUMMARY_CELL = re.compile(rb"(?:grand |sub ?)?(?:%b)(?:s|e|imum|\.? ?dev)?:?" % _SUMMARIES, re.IGNORECASE)
+_ROUNDED_ID = r"^\d([.,]\d+)?[eE]\+?\d+$"
 
 
 def _single_spaced(block: bytes) -> bytes:
@@ -48,11 +54,12 @@ class _Parser:
             block = _COMMENT.sub(self._drop_comment, block)
         if self.header.delimiter == " ":
             block = _single_spaced(block)
+        block = self._without_summaries(block)
         if self.decimal is None:
             top = block[: block.rfind(b"\n", 0, 1 << 16) + 1] or block
             self._settle_decimal(list(itertools.islice(self._rows(top, strict=False), _SAMPLE_ROWS)))
         try:
-            columns = self._by_arrow(block)
+            columns: dict[str, Any] = self._by_arrow(block)
         except pa.ArrowInvalid:
             columns = self._by_cell(block)
         self.row += lines
@@ -67,6 +74,17 @@ class _Parser:
             self.account.rows_read += 1
             self.account.leave_out("commented out by #, % or //", 1)
         return b""
+
+    def _without_summaries(self, block: bytes) -> bytes:
+        """A row whose first filled cell is a word such as Total is no event."""
+        if not any(letter in block for letter in b"tTmMgGdDxX"):  # each of those words has one, and numbers none
+            return block
+        empty = re.escape(self.header.delimiter.encode()) + b' "'
+        summary = rb"(?im)^[%b]*%b *(?:[%b].*)?$" % (empty, _SUMMARY_CELL.pattern, empty)
+        block, found = re.subn(summary, b"", block)
+        self.account.rows_read += found
+        self.account.leave_out("a spreadsheet's summary, such as Total", found)
+        return block
 
     def _settle_decimal(self, rows: list[tuple[int, list[str]]]) -> None:
         numeric = [(name, k) for name, k in self.index.items() if self.wanted[name] != "id"]
@@ -135,7 +153,7 @@ class _Parser:
             if self.wanted[name] == "id":
                 columns[name] = pa.array([cells[k] or None for _, cells in rows], pa.string())
                 if "\ufffd" in block.decode(errors="replace") and not all(cells[k].isascii() for _, cells in rows):
-                    self.account.note(
+                    self.account.warn(
                         f"{self.where}: not UTF-8, so column {name!r} was read as Windows-1252; see --encoding"
                     )
                 continue
@@ -164,6 +182,27 @@ class _Parser:
                 return numbers
         except pa.ArrowInvalid:
             pass
+        if pc.any(pc.match_substring_regex(text, _ROUNDED_ID)).as_py():
+            return self._ids_with_exponents(name, text)
+        return self._as_text(name, text)
+
+    def _ids_with_exponents(self, name: str, text: Any) -> Any:
+        """NumPy writes 7 as 7.000e+00, which is exact. A spreadsheet writes 1.23457E+15, which is not."""
+        cells = [cell and cell.replace(",", ".") for cell in text.to_pylist()]
+        try:
+            numbers = [cell and Decimal(cell) for cell in cells]
+            if all(n is None or (int(n.as_tuple().exponent) <= 0 and n == int(n) and abs(n) < 2**53) for n in numbers):
+                self.text_ids[name] = False
+                return pa.array([None if n is None else int(n) for n in numbers], pa.int64())
+        except (ArithmeticError, ValueError, TypeError):
+            pass
+        self.account.warn(
+            f"{self.where}: column {name!r} holds ids like 1.23E+15: a spreadsheet has rounded them, so different "
+            "events may now share one"
+        )
+        return self._as_text(name, text)
+
+    def _as_text(self, name: str, text: Any) -> Any:
         if name in self.text_ids:
             raise InputError(
                 f"{self.where}: column {name!r} starts with whole numbers but holds text from about row {self.row} on; "
@@ -174,18 +213,20 @@ class _Parser:
         return text
 
 
-def text_table(file: IO[bytes], where: str, options: ReadOptions, account: Account, limits: Limits) -> Table:
+def text_table(
+    file: IO[bytes], where: str, options: ReadOptions, vocabulary: Vocabulary, limits: Limits, name: str = ""
+) -> Table:
     size = file.seek(0, io.SEEK_END)
-    first = b"".join(itertools.islice(line_blocks(file, options.encoding), 1))
+    first = b"".join(itertools.islice(line_blocks(file, options.encoding, where), 1))
     if b"\0" in first[:4096]:
         raise InputError(
             f"{where}: this is binary, but in none of the formats that can be read; it begins {first[:12]!r}"
         )
-    header = find_header(first, where, options)
+    header = find_header(first, where, vocabulary)
 
-    def read(wanted: Wanted) -> Iterator[tuple[Batch, float]]:
-        parser, skip = _Parser(header, wanted, where, options, account), header.lines
-        for block in line_blocks(file, options.encoding):
+    def read(wanted: Wanted, account: Account) -> Batches:
+        parser, skip, rows = _Parser(header, wanted, where, options, account), header.lines, 0
+        for block in line_blocks(file, options.encoding, where):
             if skip:
                 block, skip = b"".join(block.split(b"\n", skip)[skip:]), 0
             if not block.endswith(b"\n") and block.strip():
@@ -193,7 +234,8 @@ def text_table(file: IO[bytes], where: str, options: ReadOptions, account: Accou
                     f"{where}: the last line has no line end; if the file was cut short, its last row is wrong"
                 )
             batch = parser.parse(block)
-            limits.spend(rows=len(next(iter(batch.values()))))
+            rows += len(next(iter(batch.values())))
+            limits.check(rows=rows)
             yield batch, file.tell() / size
 
-    return Table(where, header.names, read, is_text=True)
+    return Table(where, header.names, read, name, is_text=True)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from ...values.encoding import wide_encoding
+from .table import damaged, from_library
 
 GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK_BYTES = 4 << 20
@@ -38,10 +39,10 @@ def _last_break(data: bytes) -> int:
     return last
 
 
-def line_blocks(file: IO[bytes], encoding: str | None) -> Iterator[bytes]:
+def line_blocks(file: IO[bytes], encoding: str | None, where: str) -> Iterator[bytes]:
     """Only the last block can lack a final line feed."""
     rest, after_return = b"", False
-    for piece in _pieces(file, encoding):
+    for piece in from_library(_pieces(file, encoding), where):
         data = piece.removeprefix(b"\n") if after_return else piece
         after_return = piece.endswith(b"\r")
         if b"\r" in data:
@@ -53,7 +54,7 @@ def line_blocks(file: IO[bytes], encoding: str | None) -> Iterator[bytes]:
         if cut:
             yield data[:cut]
         elif len(data) > 4 * _BLOCK_BYTES:
-            raise ValueError("a line is longer than 16 MiB")
+            raise damaged(where, "a line is longer than 16 MiB")
         rest = data[cut:]
     if rest := rest.rstrip(b"\x1a"):  # DOS's end-of-file mark
         yield rest

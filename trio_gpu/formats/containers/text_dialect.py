@@ -2,12 +2,12 @@
 
 import csv
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...values.encoding import decode
 from ...values.errors import InputError
-from ..options import ReadOptions
-from ..producers.layout import ALL_UNITS, fold, recognised, split_name
+from ..names import ALL_UNITS, fold, split_name
 
 COMMENT_MARKS = ("#", "%", "//")
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -15,16 +15,6 @@ _TOP_LINES = 500
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "null", "none", "nan", "-nan", "<na>", "-"}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+") for mark in ",."}
-
-# GATE 9's ASCII output has no header. The volume ids between the two parts vary in number.
-_GATE_HITS = (
-    "runID eventID primaryID sourceID",
-    "time edep stepLength posX posY posZ PDGEncoding trackID parentID photonID compton rayleigh process vol1 vol2",
-)
-_GATE_SINGLES = (
-    "runID eventID sourceID sourcePosX sourcePosY sourcePosZ",
-    "time energy globalPosX globalPosY globalPosZ compton1 compton2 rayleigh1 rayleigh2 volume1 volume2",
-)
 
 
 @dataclass(frozen=True)
@@ -35,47 +25,67 @@ class Header:
     cells: list[str]  # as written, to know a repeat of it
 
 
+@dataclass(frozen=True)
+class Vocabulary:
+    """What the caller knows of column names, by which a header is told from a title."""
+
+    knows: Callable[[str], bool]
+    unnamed: Callable[[list[str]], list[str] | None]  # the names for a row of a format that has no header
+    by_number: bool  # whether the user names columns by their numbers
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"\s+(?=[\[(])", "", line.strip()).replace("\t", " ")
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
 
 
-def _gate_ascii(cells: list[str]) -> list[str] | None:
-    numeric = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    if len(cells) < 17 or not all(numeric[:-3]) or any(numeric[-2:]) or not (cells[0] + cells[1]).isdigit():
-        return None
-    left, right = (part.split() for part in (_GATE_SINGLES if numeric[-3] else _GATE_HITS))
-    levels = len(cells) - len(left) - len(right)
-    return left + [f"volumeID{level}" for level in range(levels)] + right if levels >= 0 else None
+def _numbered(line: str) -> Header | None:
+    """The columns of a row of numbers, named 1, 2, 3..."""
+    for delimiter in ("\t", ";", "|", " ", ","):
+        cells = split_line(line, delimiter)
+        numbers = sum(bool(_NUMBER.fullmatch(cell.replace(",", ".", 1))) for cell in cells)
+        if numbers >= 4 and not line.lstrip().startswith(COMMENT_MARKS):
+            return Header([str(k + 1) for k in range(len(cells))], delimiter, 0, [])
+    return None
 
 
-def find_header(block: bytes, where: str, options: ReadOptions) -> Header:
+def _named_header(lines: list[str], vocabulary: Vocabulary) -> Header | None:
     """The line that names the most known columns; of equals, the last one above the data."""
-    lines = [decode(line[:20_000]) for line in block[: 1 << 20].split(b"\n", _TOP_LINES)[:_TOP_LINES]]
     best, most = None, 2
     for number, line in enumerate(lines):
+        if not best and not vocabulary.by_number and (names := vocabulary.unnamed(line.split())):
+            return Header(names, " ", number, names)
         if len(_NUMBER.findall(line)) > 4 and len(re.findall(r"[a-df-z]", line, re.IGNORECASE)) < 4:
             if best and not line.lstrip().startswith(COMMENT_MARKS):
                 break
             continue
         for delimiter in _DELIMITERS:
             cells = split_line(line.lstrip().lstrip("#%/"), delimiter) if delimiter in line else []
-            score = sum(recognised(cell, options) for cell in cells[:500] if not cell[:1].isdigit() or options.columns)
+            score = sum(map(vocabulary.knows, cells[:500]))
             if score > most or (best and score == most and number >= best.lines):
                 best, most = Header(cells, delimiter, number + 1, cells), score
-        if not best and (names := _gate_ascii(line.split())):
-            return Header(names, " ", number, names)
         if best and number > best.lines + 20:
             break
-    if best is None:
-        first = next((line.strip() for line in lines if line.strip()), None)
-        held = "it is empty" if first is None else f"it begins {first[:80]!r}"
-        raise InputError(
-            f"{where}: found no header that names event columns such as x1_mm, t1_ps and e1_kev; {held}. "
-            "Other names can be mapped with --column"
-        )
-    return _with_units(best, "".join(lines[best.lines : best.lines + 1]), where)
+    return best
+
+
+def find_header(block: bytes, where: str, vocabulary: Vocabulary) -> Header:
+    top = block[: 1 << 20].split(b"\n", _TOP_LINES)[:_TOP_LINES]
+    lines = [decode(line[:20_000]).replace("\r", " ").replace("\n", " ") for line in top]
+    if header := _named_header(lines, vocabulary):
+        return _with_units(header, "".join(lines[header.lines : header.lines + 1]), where)
+    for number, line in enumerate(lines):
+        if (header := _numbered(line)) and vocabulary.by_number:
+            return Header(header.names, header.delimiter, number, [])
+    first = next((line.strip() for line in lines if line.strip()), None)
+    held = "it is empty" if first is None else f"it begins {first[:80]!r}"
+    advice = "Other names can be mapped with --column"
+    if first and _numbered(first):
+        advice = "Add a header line, or name each column by its number, as in --column x1_cm=1"
+    raise InputError(
+        f"{where}: found no header that names event columns such as x1_mm, t1_ps and e1_kev; {held}. {advice}"
+    )
 
 
 def _with_units(header: Header, next_line: str, where: str) -> Header:
@@ -135,6 +145,6 @@ def parse_number(text: str, decimal: str, grouping: bool) -> int | float | None:
             f"{text!r} does not fit the decimal {'comma' if decimal == ',' else 'point'} of the other cells"
         )
     text = whole + (mark and ".") + rest
-    if not (_NUMBER.fullmatch(text) or text.lstrip("+-") in ("inf", "infinity")):
+    if not ((text.isascii() and _NUMBER.fullmatch(text)) or text.lstrip("+-") in ("inf", "infinity")):
         raise ValueError(f"{text[:40]!r} is not a number")
     return int(text) if text.lstrip("+-").isdigit() and len(text) < 21 and abs(int(text)) < 2**63 else float(text)

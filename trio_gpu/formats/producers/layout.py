@@ -1,45 +1,32 @@
-"""From a table's column names to what they mean: a role and a unit for each."""
+"""From a table's column names to what they mean: a producer, and a role and a unit for each."""
 
-import re
-import unicodedata
+from collections import Counter
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from ...values.errors import InputError
-from ..containers.table import Table
+from ..containers.table import Table, Wanted
+from ..containers.text_dialect import Vocabulary
+from ..names import UNITS, fold, split_name
 from ..options import ReadOptions
+from . import gate9, gate10, jpet
+from .plain import PLAIN
+from .producer import ENERGIES, EVENT, HIT, IDS, ROLES, SCAN_TRUTH, STEPS, TRUE, VERTEX, Producer, dimension
 
-UNITS: dict[str, dict[str, float]] = {
-    "length": {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3},
-    "time": {"ps": 1, "ns": 10**3, "us": 10**6, "ms": 10**9, "s": 10**12, "fs": 1e-3},
-    "energy": {"kev": 1, "mev": 1000, "ev": 1e-3},
+_NAMED = (gate9.HITS, gate9.SINGLES, *gate10.PRODUCERS, *jpet.PRODUCERS)
+_SHAPES = {  # what a row can be: the roles that it needs, and those that it may have
+    "events": (EVENT, (*TRUE, "eventid", "runid", "truekind", "truedecay")),
+    "vertices": (VERTEX, ()),
+    "hits": (HIT, (*TRUE, "eventid", "runid", "threadid", *SCAN_TRUTH)),
 }
-ALL_UNITS = {unit for units in UNITS.values() for unit in units}
-HIT = ("x", "y", "z", "t", "e")
-EVENT = tuple(f"{quantity}{hit}" for hit in "123" for quantity in HIT)
-TRUE = ("truex", "truey", "truez")
-COVARIANCE = ("covxx", "covxy", "covxz", "covyy", "covyz", "covzz")
-VERTEX = ("x", "y", "z", "chi2", "status", *COVARIANCE)
-IDS = ("eventid", "runid", "threadid", "truekind")
-STEPS = ("trackid", "parentid", "pdg", "particlename", "gammatype", "sourcetype")
-
-_ALIASES = {"time": "t", "energy": "e", "event": "eventid", "run": "runid", "pdgencoding": "pdg", "pdgcode": "pdg"}
-_ALIASES |= {f"{word}{hit}": f"{word[0]}{hit}" for word in ("time", "energy") for hit in "123"}
-_ROLES = {*HIT, *EVENT, *TRUE, *VERTEX, *IDS, *STEPS}
 
 
-def _gate(position: str, time: str, time_unit: str, energy: str, truth: str) -> dict[str, tuple[str, str]]:
-    names = {f"{position}{axis}": (axis, "mm") for axis in "xyz"}
-    names |= {f"{truth}{axis}": (f"true{axis}", "mm") for axis in "xyz"}
-    return names | {time: ("t", time_unit), energy: ("e", "mev")}
+class Claim(NamedTuple):
+    name: str
+    unit: str | None
 
 
-# Each producer's fixed names and units. The truth is optional.
-_PRODUCERS = (
-    ("GATE 9 Hits", _gate("pos", "time", "s", "edep", "sourcepos")),
-    ("GATE 9 Singles", _gate("globalpos", "time", "s", "energy", "sourcepos")),
-    ("GATE 10", _gate("postposition_", "globaltime", "ns", "totalenergydeposit", "eventposition_")),
-    ("GATE 10", _gate("position_", "globaltime", "ns", "totalenergydeposit", "eventposition_")),
-)
+Claims = dict[str, list[Claim]]  # by role
 
 
 @dataclass(frozen=True)
@@ -52,44 +39,27 @@ class Column:
 class Layout:
     shape: str  # "events", "hits" or "vertices": what a row is
     columns: dict[str, Column]  # by role
-    producer: str = ""
+    producer: Producer
+    no_energies: str = ""  # the message that says which columns are absent
+    ignored: tuple[str, ...] = ()  # optional columns whose length is not the table's
 
-    def wanted(self) -> dict[str, str]:
-        kinds = {role: "id" if role in (*IDS, "particlename") else "real" for role in self.columns}
-        kinds |= {role: "time" for role in self.columns if dimension(role) == "time"}
-        return {self.columns[role].name: kind for role, kind in kinds.items()}
+    def wanted(self, roles: tuple[str, ...] = ()) -> Wanted:
+        def kind(role: str) -> Literal["real", "time", "id"]:
+            return "id" if role in (*IDS, "particlename") else "time" if dimension(role) == "time" else "real"
 
-
-class NoLayoutError(InputError):
-    """The table's columns are not those of events."""
-
-
-def dimension(role: str) -> str | None:
-    if role in TRUE:
-        return "length"
-    return {"t": "time", "e": "energy"}.get(role[0], "length") if role in HIT or role in EVENT else None
+        return {column.name: kind(role) for role, column in self.columns.items() if role in roles or not roles}
 
 
-def fold(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).strip().lower().replace("μ", "u")
+def vocabulary(options: ReadOptions, where: str) -> Vocabulary:
+    """What a text table's header is told by."""
+    mapped = set(map(fold, options.columns.values()))
+    by_number = any(name.isdecimal() for name in mapped)
 
+    def knows(name: str) -> bool:
+        of_producer = any(fold(name) in producer.by_folded_name for producer in _NAMED)
+        return of_producer or split_name(name)[0] in ROLES or (fold(name) in mapped and not fold(name).isdecimal())
 
-def split_name(name: str) -> tuple[str, str | None]:
-    """`E1 [MeV]` gives ("e1", "mev"), and `true_x_mm` gives ("truex", "mm")."""
-    text, unit = fold(name[:100]), None
-    bracketed = re.fullmatch(r"(.+?)[\s_]*[\[({]([\w\s]+)[\])}]\.?", text)
-    suffixed = re.fullmatch(r"(.+?)[\s_/.,-]+([a-z]+2?)\.?", text)
-    if bracketed:
-        text, unit = bracketed[1], "".join(bracketed[2].split())
-    elif suffixed and suffixed[2] in (*ALL_UNITS, "mm2"):
-        text, unit = suffixed.groups()
-    base = re.sub(r"[\s_.-]+", "", text)
-    return _ALIASES.get(base, base), unit
-
-
-def recognised(name: str, options: ReadOptions) -> bool:
-    mapped = fold(name) in map(fold, options.columns.values())
-    return mapped or split_name(name)[0] in _ROLES or any(fold(name) in names for _, names in _PRODUCERS)
+    return Vocabulary(knows, lambda cells: gate9.ascii_names(cells, where), by_number)
 
 
 def _option_units(options: ReadOptions) -> dict[str, str]:
@@ -102,70 +72,124 @@ def _option_units(options: ReadOptions) -> dict[str, str]:
     return chosen
 
 
-def _candidates(table: Table, options: ReadOptions) -> tuple[str, dict[str, list[tuple[str, str | None]]]]:
-    """The producer, and for each role the columns that claim it, with the unit that each states."""
-    folded = [fold(name) for name in table.names]
-    producer, fixed = next(
-        (each for each in _PRODUCERS if all(name in folded for name in each[1] if each[1][name][0] not in TRUE)),
-        ("", {}),
-    )
-    claims: dict[str, list[tuple[str, str | None]]] = {}
-    for name, key in zip(table.names, folded, strict=True):
-        role, unit = fixed.get(key) or split_name(name)
-        if key not in map(fold, options.columns.values()) and (key in fixed or not producer or not dimension(role)):
-            claims.setdefault(role, []).append((name, unit))
+def _mapped(table: Table, options: ReadOptions) -> dict[str, Claim]:
+    """The columns that the user named, by name or by number."""
+    by_name = {str(k + 1): name for k, name in enumerate(table.names) if name} if table.is_text else {}
+    by_name |= {fold(name): name for name in reversed(table.names)}
+    claims = {}
     for target, source in options.columns.items():
         role, unit = split_name(target)
-        if role not in _ROLES:
+        if role not in ROLES:
             raise InputError(f"columns: {target!r} is none of ours, such as x1, t1_ns, e or event_id", "columns")
-        if fold(source) not in folded:
-            raise NoLayoutError(f"{table.where}: it has no column {source!r} to use as {target}", "columns")
-        claims[role] = [(table.names[folded.index(fold(source))], unit or split_name(source)[1])]
-    return producer, claims
+        if fold(source) not in by_name:
+            raise InputError(f"{table.where}: it has no column {source!r} to use as {target}", "columns")
+        name = by_name[fold(source)]
+        claims[role] = Claim(name, unit or split_name(name)[1])
+    return claims
 
 
-def _spelled(role: str) -> str:
+def _claims(table: Table, producer: Producer, mapped: dict[str, Claim]) -> Claims:
+    claims: Claims = {}
+    taken = {claim.name for claim in mapped.values()}
+    for name in table.names:
+        fixed = producer.by_folded_name.get(fold(name))
+        role, unit = fixed or split_name(name)
+        if name not in taken and (fixed or producer is PLAIN or not dimension(role)):
+            claims.setdefault(role, []).append(Claim(name, unit))
+    for role, claim in mapped.items():
+        own_unit = producer.by_folded_name.get(fold(claim.name), (role, None))[1]
+        claims[role] = [Claim(claim.name, claim.unit or own_unit)]
+    return claims
+
+
+def _spelled(role: str, producer: Producer = PLAIN) -> str:
     kind = dimension(role)
-    return f"{role}_{next(iter(UNITS[kind]))}" if kind else role
+    return producer.spelling(role) or (f"{role}_{next(iter(UNITS[kind]))}" if kind else role)
+
+
+def _lacking(table: Table, producer: Producer, roles: list[str]) -> str:
+    names = ", ".join(_spelled(role, producer) for role in roles)
+    if producer is not PLAIN:
+        return f"{table.where}: it looks like {producer.name} output, but has no branch {names}"
+    return f"{table.where}: no column for {names}; it has {', '.join(map(repr, table.names[:24])) or 'none'}"
+
+
+def _refusal(table: Table, producer: Producer, missing: list[str]) -> InputError:
+    if gate9.holds_pairs(table.names) or missing == list(EVENT[10:]):
+        return InputError(f"{table.where}: no triples: it holds pairs, with columns for two hits and none for a third")
+    advice = "Map a column with --column, as in --column x1_mm=PosX1"
+    if producer is not PLAIN:
+        advice = "Have the simulation store it"
+    return InputError(f"{_lacking(table, producer, missing)}. {advice}", _spelled(missing[0], producer))
+
+
+def _best_reading(table: Table, options: ReadOptions) -> tuple[Producer, str, Claims, list[str]]:
+    """The producer and shape that fit, the claims, and the energy roles that are absent."""
+    mapped, folded = _mapped(table, options), set(map(fold, table.names))
+    readings = []
+    for producer in _NAMED:
+        if fold(producer.spelling("x") or "") in folded:
+            readings.append((producer, "hits", _claims(table, producer, mapped)))
+    readings += [(PLAIN, shape, _claims(table, PLAIN, mapped)) for shape in _SHAPES]
+    missing = [[role for role in _SHAPES[shape][0] if role not in claims] for _, shape, claims in readings]
+    for energies_needed in (True, False):
+        for reading, roles in zip(readings, missing, strict=True):
+            if not roles or (not energies_needed and roles in (["e"], ["e1", "e2", "e3"])):
+                return *reading, roles
+
+    def closeness(k: int) -> tuple[bool, int]:
+        found = len(_SHAPES[readings[k][1]][0]) - len(missing[k])
+        return readings[k][0] is not PLAIN, found
+
+    nearest = max(range(len(readings)), key=closeness)
+    raise _refusal(table, readings[nearest][0], missing[nearest])
+
+
+def _one_claim(table: Table, role: str, claims: list[Claim], length: int | None) -> Claim:
+    """Of a workspace's variables, the one as long as the others wins, and then the one with a unit."""
+    if len(claims) > 1 and length is not None:
+        claims = [claim for claim in claims if table.lengths[claim.name] == length] or claims
+        claims = [claim for claim in claims if claim.unit] or claims
+    if len(claims) > 1:
+        first, second = claims[0].name, claims[1].name
+        raise InputError(
+            f"{table.where}: columns {first!r} and {second!r} both give {role}; pick one with --column", first
+        )
+    return claims[0]
+
+
+def _column(table: Table, role: str, claim: Claim, given_units: dict[str, str]) -> Column:
+    if (kind := dimension(role)) is None:
+        return Column(claim.name)
+    unit = claim.unit or given_units.get(kind)
+    if unit is None or unit not in UNITS[kind]:
+        fault = "has no unit" if unit is None else f"has {unit!r}, which is no unit of {kind}"
+        raise InputError(
+            f"{table.where}: column {claim.name!r} {fault}; name it like {_spelled(role)}, or pass --units, as in "
+            "--units mm,ns,MeV",
+            claim.name,
+        )
+    return Column(claim.name, UNITS[kind][unit])
 
 
 def find_layout(table: Table, options: ReadOptions) -> Layout:
-    producer, claims = _candidates(table, options)
-    shapes = {
-        "events": (EVENT, (*TRUE, "eventid", "runid", "truekind")),
-        "vertices": (VERTEX, ()),
-        "hits": (HIT, (*TRUE, *IDS[:3], *(STEPS if producer else ()))),
-    }
-    shape = next((shape for shape, (needed, _) in shapes.items() if all(role in claims for role in needed)), None)
-    if shape is None:
-        nearest = max((needed for needed, _ in shapes.values()), key=lambda roles: sum(r in claims for r in roles))
-        missing = [_spelled(role) for role in nearest if role not in claims]
-        raise NoLayoutError(
-            f"{table.where}: no column for {', '.join(missing)}; it has {', '.join(map(repr, table.names[:24]))}. "
-            "Map a column with --column, as in --column x1_mm=PosX1",
-            missing[0],
-        )
-    needed, optional = shapes[shape]
-    roles = [role for role in (*needed, *optional) if role in claims]
-    if not all(role in claims for role in TRUE):
+    given_units = _option_units(options)
+    producer, shape, claims, absent = _best_reading(table, options)
+    needed = [role for role in _SHAPES[shape][0] if role not in absent]
+    optional = [role for role in (*_SHAPES[shape][1], *(STEPS if producer is not PLAIN else ())) if role in claims]
+    length, ignored = None, []
+    if table.lengths:
+        lengths = Counter(table.lengths[claim.name] for role in needed for claim in claims[role])
+        length = lengths.most_common(1)[0][0]
+        ignored = [role for role in optional if all(table.lengths[each.name] != length for each in claims[role])]
+    roles = needed + [role for role in optional if role not in ignored]
+    if not all(role in roles for role in TRUE):
         roles = [role for role in roles if role not in TRUE]
-    columns, given = {}, _option_units(options)
-    for role in roles:
-        (name, unit), *rivals = claims[role]
-        if rivals:
-            raise InputError(
-                f"{table.where}: columns {name!r} and {rivals[0][0]!r} both give {role}; pick one with --column", name
-            )
-        if (kind := dimension(role)) is None:
-            columns[role] = Column(name)
-            continue
-        unit = unit or given.get(kind)
-        if unit not in UNITS[kind]:
-            fault = "has no unit" if unit is None else f"has {unit!r}, which is no unit of {kind}"
-            raise InputError(
-                f"{table.where}: column {name!r} {fault}; name it like {_spelled(role)}, or pass --units, as in "
-                "--units mm,ns,MeV",
-                name,
-            )
-        columns[role] = Column(name, UNITS[kind][unit])
-    return Layout(shape, columns, producer)
+    columns = {role: _column(table, role, _one_claim(table, role, claims[role], length), given_units) for role in roles}
+    no_energies = ""
+    if absent:
+        by_design = producer is not PLAIN and not any(map(producer.spelling, ENERGIES))
+        no_energies = (
+            f"{table.where}: {producer.name} gives no energies" if by_design else _lacking(table, producer, absent)
+        )
+    return Layout(shape, columns, producer, no_energies, tuple(claims[role][0].name for role in ignored))

@@ -6,130 +6,172 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...values.account import Account
 from ...values.errors import InputError
 from ...values.events import TRUTH, Events
-from ...values.vertices import Vertices
-from ..containers.table import Batch, Table, as_ids, as_numbers, as_reals, side_by_side
-from .layout import COVARIANCE, TRUE, Layout
+from ...values.hits import OTHER_PARTICLE, PHOTON, Hits
+from ...values.vertices import NO_TIME, Vertices
+from ..containers.table import Batch, Column, Table
+from .columns import as_ids, as_numbers, as_reals, rounds_ids, side_by_side
+from .layout import Layout
+from .producer import COVARIANCE, TRUE
 
-# A hit, or a step of one. `major` and `minor` are the sort key: run and event, or run and time.
-HITS = np.dtype(
-    [
-        ("major", "i8"),
-        ("minor", "i8"),
-        ("whole_ps", "i8"),
-        ("part_ps", "f4"),
-        ("step_ps", "f4"),
-        ("truth", "f8", 3),
-        ("at", "f4", 3),
-        ("energy", "f4"),
-        ("track", "i4"),
-        ("parent", "i4"),
-        ("particle", "i1"),
-        ("gamma_type", "i1"),
-        ("source_type", "i1"),
-    ],
-    align=True,
-)
-UNKNOWN, PHOTON, OTHER = 0, 1, 2  # values of "particle"
-THREAD_BITS = 16
-_GATE_TEXT_DIGITS = 10
+_PDG_PHOTON = 22
+_LATEST_PS = 9e18  # within int64
 
 
 class Rows:
     """One batch, read by role."""
 
-    def __init__(self, batch: Batch, table: Table, layout: Layout) -> None:
-        self._batch, self._table, self._layout = batch, table, layout
+    def __init__(self, batch: Batch, table: Table, layout: Layout, account: Account) -> None:
+        self._batch, self._table, self._layout, self._account = batch, table, layout, account
         self.count = len(next(iter(batch.values())))
 
     def __contains__(self, role: str) -> bool:
-        return role in self._layout.columns
+        return role in self._layout.columns and self._layout.columns[role].name in self._batch
 
-    def _column(self, role: str) -> tuple[Any, str]:
+    def _column(self, role: str) -> tuple[Column, str]:
         name = self._layout.columns[role].name
         return self._batch[name], f"{self._table.where}: column {name!r}"
 
     def real(self, role: str) -> np.ndarray:
+        if role not in self:
+            return np.full(self.count, np.nan, np.float32)
         values, scale = as_reals(*self._column(role)), self._layout.columns[role].scale
         with np.errstate(all="ignore"):
             return values if scale == 1 else values * float(scale)
 
     def ids(self, role: str) -> Any:
-        return as_ids(*self._column(role))
+        column, where = self._column(role)
+        if rounds_ids(column, where):
+            self._account.warn(f"{where} holds ids as floats too large to be exact, so events may now share one")
+        return as_ids(column, where)
 
     def whole(self, role: str) -> np.ndarray:
-        if role not in self:
-            return np.zeros(self.count, np.int64)
+        column = self._column(role)[0]
+        if isinstance(column, np.ndarray) and column.dtype.kind == "i" and type(column) is np.ndarray:
+            return as_numbers(*self._column(role))[0]
         values = self.ids(role)
         if not isinstance(values, np.ndarray):
             raise InputError(f"{self._column(role)[1]} must hold a whole number in every row")
-        return values.astype(np.int64)
+        return values.astype(np.int64, copy=False)
 
-    def time(self, role: str) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-        """Picoseconds, as int64 where that is exact; which are missing; and the clock's step, if the type hides it."""
+    def _clock_step(self, values: np.ndarray) -> np.ndarray | None:
+        """In the file's unit, where its type or its digits are coarser than float64."""
+        if values.dtype.kind == "f" and values.itemsize < 8:
+            return np.spacing(np.abs(values)).astype(float)
+        if self._table.is_text and (digits := self._layout.producer.text_digits):
+            digit = 10 ** (np.floor(np.log10(np.abs(values))) + 1 - digits)
+            if not (np.abs(values / digit - np.rint(values / digit)) > 1e-4).any():
+                return digit
+        return None
+
+    def time(self, role: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Picoseconds, as int64 where that is exact; and the clock's step, if the type hides it."""
         (values, missing), scale = as_numbers(*self._column(role)), self._layout.columns[role].scale
-        if values.dtype.kind != "f" and scale >= 1 and max(int(values.max()), -int(values.min())) * scale < 2**63:
-            return values.astype(np.int64) * int(scale), missing, np.full(self.count, scale) if scale > 1 else None
-        step = None
+        exact = values.dtype == np.int64 and scale == 1
+        if not exact and values.dtype.kind != "f" and scale >= 1:
+            exact = max(int(values.max()), -int(values.min())) * scale < 2**63
+        if exact:
+            ps = values.astype(np.int64, copy=False) if scale == 1 else values.astype(np.int64) * int(scale)
+            step = np.full(self.count, scale) if scale > 1 else None
+            return ps if missing is None else np.where(missing, NO_TIME, ps), step
         with np.errstate(all="ignore"):
-            if values.dtype.kind == "f" and values.itemsize < 8:
-                step = np.spacing(np.abs(values)).astype(float) * scale
-            elif self._table.is_text and self._layout.producer:  # GATE's .txt keeps ten digits
-                digit = 10 ** (np.floor(np.log10(np.abs(values))) + 1 - _GATE_TEXT_DIGITS)
-                if not (np.abs(values / digit - np.rint(values / digit)) > 1e-4).any():
-                    step = digit * scale
-            return values.astype(float) * scale, missing, step
+            ps, step = values.astype(float) * scale, self._clock_step(values)
+            return ps if missing is None else np.where(missing, np.nan, ps), None if step is None else step * scale
 
     def _stack(self, roles: list[str]) -> np.ndarray:
         return side_by_side([self.real(role) for role in roles])
 
+    def _truth(self) -> dict[str, np.ndarray]:
+        return {name: self.real(role) for name, role in zip(TRUTH, TRUE, strict=True) if role in self}
+
     def events(self) -> Events:
         positions = self._stack([axis + hit for hit in "123" for axis in "xyz"]).reshape(-1, 3, 3)
-        energies = self._stack(["e1", "e2", "e3"])
-        times, gaps, steps = zip(*(self.time(f"t{hit}") for hit in "123"), strict=True)
-        for missing in gaps:
-            if missing is not None:
-                energies[missing] = np.nan  # an integer has no NaN of its own
+        times, steps = zip(*(self.time(f"t{hit}") for hit in "123"), strict=True)
+        if len({column.dtype for column in times}) > 1:
+            times = tuple(np.where(t == NO_TIME, np.nan, t) if t.dtype.kind == "i" else t for t in times)
         labels = {name: self.ids(role) for name in ("run_id", "event_id") if (role := name.replace("_", "")) in self}
-        labels |= {name: self.real(role) for name, role in zip(TRUTH, TRUE, strict=True) if role in self}
-        if "truekind" in self:
-            labels["true_kind"] = self.ids("truekind")
+        labels |= self._truth()
+        labels |= {
+            name: self.ids(role) for name in ("true_kind", "true_decay") if (role := name.replace("_", "")) in self
+        }
         known = [step for step in steps if step is not None]
-        return Events(positions, side_by_side(times), energies, labels, np.fmax.reduce(known) if known else None)
+        step = np.fmax.reduce(known) if known else None
+        return Events(positions, side_by_side(times), self._stack(["e1", "e2", "e3"]), labels, step)
 
     def vertices(self) -> Vertices:
         covariance = self._stack([COVARIANCE[k] for k in (0, 1, 2, 1, 3, 4, 2, 4, 5)]).reshape(-1, 3, 3)
         status = self.real("status")
         if not np.isin(status, np.arange(256)).all():
             raise InputError(f"{self._column('status')[1]} must hold a status code in every row")
-        position, chi2 = self._stack(["x", "y", "z"]).astype("f4"), self.real("chi2").astype("f4")
-        return Vertices(position, np.full(self.count, np.nan), covariance.astype("f4"), chi2, status.astype("u1"))
+        with np.errstate(over="ignore"):
+            position, chi2 = self._stack(["x", "y", "z"]).astype("f4"), self.real("chi2").astype("f4")
+            return Vertices(position, np.full(self.count, np.nan), covariance.astype("f4"), chi2, status.astype("u1"))
 
-    def hits(self) -> tuple[np.ndarray, bool]:
-        """The records, with `minor` still to be set, and whether their clock is an integer."""
-        hits = np.zeros(self.count, HITS)
-        time, missing, step = self.time("t")
-        hits["major"] = self.whole("runid") << THREAD_BITS | self.whole("threadid") % (1 << THREAD_BITS)
+    def clock(self) -> dict[str, np.ndarray]:
+        """The columns of `Hits` that tell the time, and the run."""
+        time, step = self.time("t")
+        columns = {"time_ps": time}
         with np.errstate(all="ignore"):
-            hits["at"], hits["energy"] = self._stack(["x", "y", "z"]), self.real("e")
-            hits["step_ps"] = 0 if step is None else step
             if time.dtype.kind == "f":
-                hits["whole_ps"] = whole = np.floor(np.clip(np.nan_to_num(time), -9e18, 9e18))
-                hits["part_ps"] = time - whole
-            else:
-                hits["whole_ps"], hits["part_ps"] = time, 0 if missing is None else np.where(missing, np.nan, 0)
-        hits["truth"] = self._stack(list(TRUE)) if TRUE[0] in self else np.nan
-        for field, role in (
-            ("track", "trackid"),
-            ("parent", "parentid"),
-            ("gamma_type", "gammatype"),
-            ("source_type", "sourcetype"),
-        ):
-            hits[field] = self.whole(role)
+                known, whole = np.abs(time) < _LATEST_PS, np.floor(time)
+                columns["time_ps"] = np.where(known, whole.astype(np.int64), NO_TIME)
+                columns["fraction_ps"] = (time - whole).astype(np.float32)
+            if step is not None:
+                columns["step_ps"] = np.nan_to_num(step.astype(np.float32))
+        return columns | ({"run": self.whole("runid")} if "runid" in self else {})
+
+    def _event_numbers(self, text_ids: dict[str, int]) -> tuple[np.ndarray, np.ndarray | None]:
+        """A number for each row's id, and which rows have none. Text gets its number from `text_ids`."""
+        ids = self.ids("eventid")
+        if isinstance(ids, np.ndarray):
+            return ids, None
+        missing = ids.is_null().to_numpy(zero_copy_only=False)
+        if not pa.types.is_string(ids.type):
+            return ids.fill_null(0).to_numpy(), missing
+        coded = ids.fill_null("").dictionary_encode()
+        numbers = [text_ids.setdefault(text, len(text_ids)) for text in coded.dictionary.to_pylist()]
+        return np.array(numbers, np.int64)[coded.indices.to_numpy()], missing
+
+    def _step_labels(self) -> dict[str, np.ndarray]:
+        labels = {name: self.whole(f"{name}id") for name in ("track", "parent") if f"{name}id" in self}
         if "pdg" in self:
-            hits["particle"] = np.where(self.whole("pdg") == 22, PHOTON, OTHER)
+            is_photon = self.whole("pdg") == _PDG_PHOTON
+            labels["particle"] = np.where(is_photon, PHOTON, OTHER_PARTICLE).astype(np.int8)
         elif "particlename" in self:
-            gamma = pc.equal(pa.array(self.ids("particlename")), "gamma").fill_null(False)
-            hits["particle"] = np.where(gamma.to_numpy(zero_copy_only=False), PHOTON, OTHER)
-        return hits, time.dtype.kind != "f"
+            is_gamma = pc.equal(pa.array(self.ids("particlename")).cast(pa.string()), "gamma").fill_null(False)
+            is_photon = is_gamma.to_numpy(zero_copy_only=False)
+            labels["particle"] = np.where(is_photon, PHOTON, OTHER_PARTICLE).astype(np.int8)
+        types = {role: self.whole(role) for role in ("gammatype", "sourcetype") if role in self}
+        return labels | self._layout.producer.labels(types)
+
+    def hits(self, text_ids: dict[str, int], entries: np.ndarray | None = None) -> Hits:
+        """`entries` numbers the rows' decays, where the table has a list of hits for each."""
+        labels = self.clock() | self._truth() | self._step_labels()
+        if "threadid" in self:
+            labels["thread"] = self.whole("threadid")
+        if "truedecay" in self:
+            labels["true_decay"] = self.whole("truedecay")
+        for name in ("true_photons", "true_clean"):
+            if (role := name.replace("_", "")) in self:
+                labels[name] = self._small(role)
+        missing = None
+        if entries is not None:
+            labels["event"] = labels["entry"] = entries
+        if "eventid" in self:
+            labels["event"], missing = self._event_numbers(text_ids)
+        with np.errstate(over="ignore"):
+            x, y, z, energy = (self.real(role).astype(np.float32, copy=False) for role in "xyze")
+        hits = Hits(x, y, z, labels.pop("time_ps"), energy, labels)
+        if missing is None:
+            return hits
+        self._account.leave_out("no event id", missing.sum())
+        return hits[~missing]
+
+    def _small(self, role: str) -> np.ndarray:
+        column, where = self._column(role)
+        is_flag = column.dtype == bool if isinstance(column, np.ndarray) else pa.types.is_boolean(column.type)
+        values = np.asarray(column) if is_flag else as_numbers(column, where)[0]
+        with np.errstate(invalid="ignore"):
+            return values.astype(np.uint8, copy=False)

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...values.errors import InputError, need
-from ..containers.arrays import METADATA_KEY
+from ..names import METADATA_KEY
 from ..schema import as_numpy
 from .atomic import start_flush, whole_file
 from .text import write_csv

@@ -1,6 +1,5 @@
-"""`make_image` and `image_files`: choose the events, lay out the grid, and run the method."""
+"""`make_image`: choose the events, lay out the grid, and run the method."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import backends
-from ..backends.cpu import core_count, on_host, slices
+from ..backends.cpu import on_host
 from ..backends.settings import footprint_voxels
 from ..fit.probability import chi2_limit
-from ..fit.solver import Fit
-from ..physics.detector import DEFAULT_THRESHOLD_KEV
-from ..simulation.monte_carlo import check_threshold
+from ..physics.detector import DEFAULT_THRESHOLD_KEV, check_threshold
 from ..values.account import Account
 from ..values.checks import one_of, whole_number
 from ..values.errors import InputError, need
@@ -22,20 +19,18 @@ from ..values.grid import Grid
 from ..values.image import Image
 from ..values.progress import progress_bar
 from ..values.scanner import FWHM_PER_SIGMA, Scanner, ScannerLike, as_scanner
+from ..values.threads import core_count, slices
 from ..values.vertices import Status, Vertices, count_statuses
-from ..workflows.inputs import Paths
-from ..workflows.reading import EventReader
-from ..workflows.reconstruction import solved_chunks
 from . import mlem
 from .sensitivity import sensitivity
 
-METHODS = ("mlem", "histogram")
+IMAGE_METHODS = ("mlem", "histogram")
 _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
 _UPPER = np.triu_indices(3)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ImageOptions:
     """Checked options of an image. docs/imaging.md describes them."""
 
     method: str = "mlem"
@@ -55,7 +50,7 @@ class Recipe:
     most_visits: float = math.inf
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, METHODS)
+        one_of("method", self.method, IMAGE_METHODS)
         one_of("backend", self.backend, backends.NAMES)
         whole_number("iterations", self.iterations, 1)
         whole_number("subsets", self.subsets, 1, 256)
@@ -82,9 +77,11 @@ class Recipe:
         return volume.T[crop].copy(order="F")
 
 
-def _usable(chunks: Iterable[Vertices], recipe: Recipe, account: Account) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+def _usable(
+    chunks: Iterable[Vertices], options: ImageOptions, account: Account
+) -> Iterable[tuple[np.ndarray, np.ndarray]]:
     """Positions and the six covariance terms of the good vertices. Counts all by status."""
-    limit = chi2_limit(recipe.min_probability)
+    limit = chi2_limit(options.min_probability)
     for vertices in chunks:
         for part in slices(len(vertices), 1 << 18):
             arrays = vertices.position_mm, vertices.covariance_mm2, vertices.chi2, vertices.status
@@ -109,21 +106,21 @@ def _require_events(inside: int, account: Account) -> None:
         account.note(f"{good - inside:,} of {good:,} good vertices lie outside the field of view")
 
 
-def _histogram(chunks: Iterable[Vertices], recipe: Recipe, account: Account) -> Image:
-    grid = recipe.grid()
+def _histogram(chunks: Iterable[Vertices], options: ImageOptions, account: Account) -> Image:
+    grid = options.grid()
     counts = np.zeros(grid.shape[::-1], np.uint32)
-    for position, _ in _usable(chunks, recipe, account):
+    for position, _ in _usable(chunks, options, account):
         x, y, z = (grid.in_voxels(position[grid.holds(position)]) + 0.5).astype(int).T
         np.add.at(counts, (z, y, x), 1)
     inside = int(counts.sum())
     _require_events(inside, account)
-    return Image(recipe.finish(counts.astype(np.float32), ()), grid.affine, "histogram", inside, account)
+    return Image(options.finish(counts.astype(np.float32), ()), grid.affine, "histogram", inside, account)
 
 
-def _mlem(chunks: Iterable[Vertices], scanner: Scanner, recipe: Recipe, account: Account) -> Image:
-    fov, kept = recipe.grid(), []
+def _mlem(chunks: Iterable[Vertices], scanner: Scanner, options: ImageOptions, account: Account) -> Image:
+    fov, kept = options.grid(), []
     widest = fov.padded(np.full(3, math.ceil(_MOST_MARGIN_MM / fov.voxel_mm)))
-    for position, terms in _usable(chunks, recipe, account):
+    for position, terms in _usable(chunks, options, account):
         near = widest.holds(position)
         kept.append((position[near], terms[near]))
     _require_events(sum(int(fov.holds(position).sum()) for position, _ in kept), account)
@@ -133,38 +130,38 @@ def _mlem(chunks: Iterable[Vertices], scanner: Scanner, recipe: Recipe, account:
     margin = np.ceil(np.minimum(_MARGIN_SIGMAS * np.sqrt(variance), _MOST_MARGIN_MM) / fov.voxel_mm).astype(int)
     margin = np.maximum(margin, 2)
     grid, crop = fov.padded(margin), tuple(slice(m, m + n) for m, n in zip(margin, fov.shape, strict=True))
-    grid.check_size(recipe.volumes(), recipe.most_voxels, "with its margin, the grid")
+    grid.check_size(options.volumes(), options.most_voxels, "with its margin, the grid")
     rows = np.concatenate(
         [mlem.footprints(p[inside := grid.holds(p)], terms[inside], grid) for p, terms in kept], axis=1
     )
     del kept
     events = rows.shape[1]
-    if recipe.subsets > 1 and events < 100 * recipe.subsets:
-        raise InputError(f"{events:,} events are too few for {recipe.subsets} subsets of at least 100", "subsets")
-    visits = recipe.iterations * (footprint_voxels(rows, grid.voxels).sum() + 10 * recipe.subsets * grid.voxels)
-    if visits > recipe.most_visits:
+    if options.subsets > 1 and events < 100 * options.subsets:
+        raise InputError(f"{events:,} events are too few for {options.subsets} subsets of at least 100", "subsets")
+    visits = options.iterations * (footprint_voxels(rows, grid.voxels).sum() + 10 * options.subsets * grid.voxels)
+    if visits > options.most_visits:
         raise InputError(
-            f"this image is {visits / recipe.most_visits:.1f} times the work that is allowed; use fewer events or "
+            f"this image is {visits / options.most_visits:.1f} times the work that is allowed; use fewer events or "
             "iterations, or larger voxels",
             "iterations",
         )
-    threshold = DEFAULT_THRESHOLD_KEV if recipe.threshold_kev is None else recipe.threshold_kev
+    threshold = DEFAULT_THRESHOLD_KEV if options.threshold_kev is None else options.threshold_kev
     chance = sensitivity(scanner, threshold, grid)
     if not chance.T[crop].any():
         raise InputError(f"above {threshold:g} keV, the scanner sees no triples from this field of view", "fov_mm")
-    steps, history = mlem.iterate(mlem.in_subsets(rows, recipe.subsets), chance, recipe.backend, recipe.threads), []
+    steps, history = mlem.iterate(mlem.in_subsets(rows, options.subsets), chance, options.backend, options.threads), []
     del rows
 
-    with progress_bar(recipe.progress, recipe.iterations, " iterations", "MLEM") as bar:
-        for iteration in range(1, recipe.iterations + 1):
+    with progress_bar(options.progress, options.iterations, " iterations", "MLEM") as bar:
+        for iteration in range(1, options.iterations + 1):
             volume, likelihood, unseen, backend = next(steps)
             history.append(likelihood)
-            if recipe.callback or iteration == recipe.iterations:
+            if options.callback or iteration == options.iterations:
                 image = Image(
-                    recipe.finish(volume, crop), fov.affine, "mlem", events - unseen, account, backend, tuple(history)
+                    options.finish(volume, crop), fov.affine, "mlem", events - unseen, account, backend, tuple(history)
                 )
-            if recipe.callback:
-                recipe.callback(iteration, image)
+            if options.callback:
+                options.callback(iteration, image)
             bar.update()
     if unseen:
         account.note(f"{unseen:,} vertices lie where the scanner has no sensitivity, and were not used")
@@ -175,14 +172,16 @@ def _mlem(chunks: Iterable[Vertices], scanner: Scanner, recipe: Recipe, account:
     return image
 
 
-def cook(chunks: Iterable[Vertices], scanner: Scanner, recipe: Recipe, account: Account) -> Image:
-    return _mlem(chunks, scanner, recipe, account) if recipe.method == "mlem" else _histogram(chunks, recipe, account)
+def image_of(chunks: Iterable[Vertices], scanner: Scanner, options: ImageOptions, account: Account) -> Image:
+    return (
+        _mlem(chunks, scanner, options, account) if options.method == "mlem" else _histogram(chunks, options, account)
+    )
 
 
-def _recipe(options: dict[str, Any]) -> Recipe:
+def public_options(options: dict[str, Any]) -> ImageOptions:
     if private := [name for name in options if name.startswith("most_")]:
         raise TypeError(f"unexpected keyword argument {private[0]!r}")
-    return Recipe(**options)
+    return ImageOptions(**options)
 
 
 def make_image(vertices: Vertices, scanner: ScannerLike = "quadra", **options: Any) -> Image:
@@ -193,36 +192,4 @@ def make_image(vertices: Vertices, scanner: ScannerLike = "quadra", **options: A
     callback(iteration, image). docs/imaging.md gives their defaults.
     """
     account = Account(rows_read=len(vertices), triples=len(vertices))
-    return cook([vertices], as_scanner(scanner), _recipe(options), account)
-
-
-def image_from_reader(reader: EventReader, recipe: Recipe, watch: Callable[[Vertices], None] = lambda _: None) -> Image:
-    recorded = reader._metadata
-    if recipe.threshold_kev is None:
-        window = reader._options.energy_window_kev
-        recipe = dataclasses.replace(recipe, threshold_kev=window[0] if window else recorded.get("threshold_kev"))
-    if recipe.min_probability and reader._holds_vertices and recorded.get("method", "trio") != "trio":
-        raise InputError("the cut needs TRIO's chi2; apply it when reconstructing by another method", "min_probability")
-
-    def chunks() -> Iterable[Vertices]:
-        fit = Fit(
-            reader.scanner, backend=recipe.backend, threads=recipe.threads, min_probability=recipe.min_probability
-        )
-        solved = (found for _, found in solved_chunks(reader, fit, recipe.progress))
-        for found in reader._vertices() if reader._holds_vertices else solved:
-            watch(found)
-            yield found
-
-    account = Account()
-    image = cook(chunks(), reader.scanner, recipe, account)
-    reader.account.statuses.clear()  # counted again above, after the cut
-    reader.account.add(account)
-    return dataclasses.replace(image, account=reader.account)
-
-
-def image_files(inputs: Paths, scanner: ScannerLike | None = None, **options: Any) -> Image:
-    """An image of event files or of vertex tables. Takes the options of `make_image` and of `EventReader`."""
-    mine = {field.name for field in dataclasses.fields(Recipe)}
-    recipe = _recipe({name: value for name, value in options.items() if name in mine})
-    reader = EventReader(inputs, scanner, **{name: value for name, value in options.items() if name not in mine})
-    return image_from_reader(reader, recipe)
+    return image_of([vertices], as_scanner(scanner), public_options(options), account)

@@ -1,4 +1,4 @@
-"""Parquet and Arrow."""
+"""Arrow's IPC stream and file (Feather)."""
 
 import io
 import struct
@@ -7,33 +7,21 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from .arrays import METADATA_KEY
-from .table import BATCH_ROWS, Batch, Limits, Table, Wanted
+from ...values.account import Account
+from ..names import METADATA_KEY
+from .limits import Limits
+from .table import Batches, Table, Wanted, batch_rows, damaged, from_library, library_errors
 
 _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
-def _metadata(schema: Any) -> bytes | None:
+def our_metadata(schema: Any) -> bytes | None:
     return (schema.metadata or {}).get(METADATA_KEY.encode())
 
 
-def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
-    import pyarrow.parquet
-
-    parquet = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
-    rows = parquet.metadata.num_rows
-    limits.spend(sum(parquet.metadata.row_group(k).total_byte_size for k in range(parquet.num_row_groups)), rows)
-
-    def read(wanted: Wanted) -> Iterator[tuple[Batch, float]]:
-        done = 0
-        for group in range(parquet.num_row_groups):  # one reader for all groups would keep what it has read
-            for batch in parquet.iter_batches(BATCH_ROWS, [group], list(wanted)):
-                done += len(batch)
-                yield {name: batch[name] for name in wanted}, done / rows
-        if done != rows:
-            raise ValueError(f"it states {rows} rows but holds {done}")
-
-    return Table(where, parquet.schema_arrow.names, read, rows=rows, metadata=_metadata(parquet.schema_arrow))
+def list_columns(schema: Any) -> list[str]:
+    kinds = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
+    return [field.name for field in schema if isinstance(field.type, kinds)]
 
 
 def _field(data: bytes, table: int, index: int) -> int | None:
@@ -51,7 +39,7 @@ def _follow(data: bytes, at: int | None) -> int:
     return at + struct.unpack_from("<I", data, at)[0]
 
 
-def unpacked_size(message: Any) -> int:
+def _unpacked_size(message: Any) -> int:
     """The bytes that a message's buffers will take. Arrow has no call that tells this before unpacking."""
     if message.type not in ("record batch", "dictionary"):
         return 0
@@ -67,39 +55,60 @@ def unpacked_size(message: Any) -> int:
     return sum(max(struct.unpack_from("<q", body, at)[0], length) for at, length in buffers if length)
 
 
-def _coalesced(batches: Iterable[Any], wanted: Wanted, limits: Limits) -> Iterator[Any]:
-    """Tables of about BATCH_ROWS, however the writer cut its batches."""
-    held, rows = [], 0
+def _coalesced(batches: Iterable[Any], names: list[str], limits: Limits) -> Iterator[Any]:
+    """Tables of about a batch's rows, however the writer cut them."""
+    held, rows, total = [], 0, 0
     for batch in batches:
-        limits.spend(rows=len(batch))
-        batch = batch.select(list(wanted))
+        total += len(batch)
+        limits.check(rows=total)
+        batch = batch.select(names)
         batch.validate(full=True)
-        for start in range(0, len(batch), BATCH_ROWS):
-            held.append(batch.slice(start, BATCH_ROWS))
-            if (rows := rows + len(held[-1])) >= BATCH_ROWS:
+        for start in range(0, len(batch), batch_rows()):
+            held.append(batch.slice(start, batch_rows()))
+            rows += len(held[-1])
+            if rows >= batch_rows():
                 yield pa.Table.from_batches(held)
                 held, rows = [], 0
     if held:
         yield pa.Table.from_batches(held)
 
 
+def memory_table(table: Any, where: str) -> Table:
+    """An Arrow table that is already in memory."""
+
+    def read(wanted: Wanted, account: Account) -> Batches:
+        done = 0
+        for part in _coalesced(table.to_batches(), list(wanted), Limits()):
+            done += len(part)
+            yield {name: part[name] for name in wanted}, done / len(table)
+
+    schema = table.schema
+    return Table(where, schema.names, read, rows=len(table), metadata=our_metadata(schema), nested=list_columns(schema))
+
+
 def arrow_table(file: IO[bytes], where: str, limits: Limits) -> Table:
-    """An IPC stream, or an IPC file (Feather)."""
     is_file = file.read(6) == b"ARROW1"
     size = file.seek(0, io.SEEK_END)
     file.seek(max(size - 8, 0))
     if not is_file and file.read(8) != _END_OF_STREAM:
-        raise EOFError("the Arrow stream lacks its end mark")
-    file.seek(0)
+        raise damaged(where, "the Arrow stream lacks its end mark")
     source: Any = file
     if isinstance(file, io.BytesIO):
         source, is_file = pa.py_buffer(file.getvalue())[8 * is_file :], False  # a file wraps a stream
-        limits.spend(sum(unpacked_size(message) + 1024 for message in pa.ipc.MessageReader.open_stream(source)))
-    reader = pa.ipc.open_file(source) if is_file else pa.ipc.open_stream(source)
+        with library_errors(where):
+            limits.check(sum(_unpacked_size(message) + 1024 for message in pa.ipc.MessageReader.open_stream(source)))
 
-    def read(wanted: Wanted) -> Iterator[tuple[Batch, float]]:
+    def open_reader() -> Any:
+        file.seek(0)
+        with library_errors(where):
+            return pa.ipc.open_file(source) if is_file else pa.ipc.open_stream(source)
+
+    def read(wanted: Wanted, account: Account) -> Batches:
+        reader = open_reader()
         batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
-        for table in _coalesced(batches, wanted, limits):
+        for table in from_library(_coalesced(batches, list(wanted), limits), where):
             yield {name: table[name] for name in wanted}, file.tell() / size
 
-    return Table(where, reader.schema.names, read, metadata=_metadata(reader.schema))
+    with library_errors(where):
+        schema = open_reader().schema
+        return Table(where, schema.names, read, metadata=our_metadata(schema), nested=list_columns(schema))

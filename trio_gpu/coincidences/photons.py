@@ -1,0 +1,112 @@
+"""From a source's rows to photons in order: joined from steps, blurred, and within the energy window."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..physics.detector import DEFAULT_THRESHOLD_KEV, default_window_ps
+from ..values.account import Account
+from ..values.hits import HitKind, Hits, Stage, label, with_columns
+from ..values.scanner import Scanner
+from ..values.vertices import NO_TIME
+from . import ordering, steps
+from .groups import cluster_starts, numbered, starts_of, whole_clusters
+from .response import highest_annihilation_kev, smeared, within_energies
+
+_DECAY_WINDOWS = 4  # hits this many windows apart are not of one decay, even in a far larger scanner
+_LONGEST_DELAY_PS = 1e7  # seventy lifetimes of o-Ps: not even a prompt photon comes so early
+_BLUR_SIGMAS = 10
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """How the hits of one id space are read. `rng` is there if they are to be smeared."""
+
+    scanner: Scanner
+    kind: HitKind
+    account: Account
+    window_ps: float | None = None
+    energy_window_kev: tuple[float, float] | None = None
+    rng: np.random.Generator | None = None
+
+    @property
+    def window(self) -> float:
+        return self.window_ps or default_window_ps(self.scanner)
+
+    def blurred(self, hits: Hits) -> Hits:
+        return smeared(hits, self.scanner, self.rng, self.account) if self.rng else hits
+
+    def accepted(self, hits: Hits, with_prompts: bool = False) -> Hits:
+        if self.energy_window_kev:
+            return within_energies(hits, *self.energy_window_kev, "", self.account)
+        low = DEFAULT_THRESHOLD_KEV if self.rng else -math.inf
+        high = highest_annihilation_kev(self.scanner) if self.kind.raw and not with_prompts else math.inf
+        if math.isinf(low) and math.isinf(high):
+            return hits
+        return within_energies(hits, low, high, ", as prompt photons are", self.account)
+
+
+def _decays(hits: Hits, grouping: Grouping) -> Hits:
+    """Hits in id order, with the label `decay`. An id whose hits lie far apart in time is several decays."""
+    starts = starts_of(*(label(hits, name) for name in (*ordering.BY_ID, "entry")))
+    decay = numbered(starts, len(hits))
+    latest = np.maximum.reduceat(hits.time_ps, starts)
+    time = np.where(hits.time_ps == NO_TIME, latest[decay], hits.time_ps)
+    gap = _DECAY_WINDOWS * max(grouping.window, default_window_ps(grouping.scanner))
+    if ((latest - np.minimum.reduceat(time, starts)).view(np.uint64) <= gap).all():
+        return with_columns(hits, decay=decay)
+    order = np.lexsort((time, decay))
+    same_id, lag = np.diff(decay[order]) == 0, np.diff(time[order]).view(np.uint64)
+    lag = lag - 2.0 * label(hits, "step_ps")[order[1:]]
+    if (same_id & (lag > _LONGEST_DELAY_PS)).any():
+        grouping.account.note(
+            "event ids repeat at times far apart, as in merged jobs; each time was taken as a decay of its own"
+        )
+    decay[order] = np.concatenate([[0], np.cumsum(~same_id | (lag > gap))])
+    return with_columns(hits, decay=decay)[np.argsort(decay, kind="stable")]
+
+
+def photons_by_id(batches: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
+    """Blocks of whole decays, which the label `decay` numbers."""
+    blocks = batches if grouping.kind.by_entry else ordering.sorted_blocks(batches, ordering.BY_ID)
+    for hits in filter(len, blocks):
+        hits = _decays(hits, grouping)
+        if grouping.kind.stage == Stage.TRACKED_STEPS:
+            hits = steps.joined(hits, steps.owners_by_track(hits, hits.labels["decay"]))
+        elif grouping.kind.stage == Stage.LOOSE_STEPS:
+            hits = steps.joined(hits, steps.owners_by_place(hits, hits.labels["decay"], grouping.scanner))
+        if grouping.kind.stage != Stage.SINGLES:
+            hits = steps.annihilation_photons(hits, grouping.account)
+        yield grouping.accepted(grouping.blurred(hits))
+
+
+def _timed(hits: Hits, account: Account) -> Hits:
+    if not len(hits) or hits.time_ps.min() != NO_TIME:
+        return hits
+    account.leave_out("no usable time", (hits.time_ps == NO_TIME).sum())
+    return hits[hits.time_ps != NO_TIME]
+
+
+def _in_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], slack_ps: int) -> Iterator[Hits]:
+    if ordering.can_stream(spans):
+        return ordering.streamed_in_time(batches, spans, slack_ps)
+    return ordering.sorted_blocks(batches, ordering.BY_TIME)
+
+
+def _joined_in_time(blocks: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
+    for hits in whole_clusters(blocks, steps.JOINING_PS):
+        cluster = numbered(cluster_starts(hits, steps.JOINING_PS), len(hits))
+        photons = steps.joined(hits, steps.owners_by_place(hits, cluster, grouping.scanner))
+        yield steps.annihilation_photons(photons, grouping.account)
+
+
+def photons_by_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], grouping: Grouping) -> Iterator[Hits]:
+    """Blocks in the order of run and time, not yet cut by energy. `spans` describes the batches."""
+    timed = (_timed(batch, grouping.account) for batch in batches)
+    if grouping.kind.stage == Stage.SINGLES:
+        slack = int(_BLUR_SIGMAS * grouping.scanner.time_sigma_ps) + 1 if grouping.rng else 0
+        return _in_time(map(grouping.blurred, timed), spans, slack)
+    photons = _joined_in_time(_in_time(timed, spans, 0), grouping)
+    return ordering.sorted_blocks(map(grouping.blurred, photons), ordering.BY_TIME) if grouping.rng else photons

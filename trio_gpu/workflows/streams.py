@@ -1,0 +1,169 @@
+"""One run's sources as one stream of events, of photons in time order, or of vertices."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ..coincidences import ordering, steps
+from ..coincidences.photons import Grouping, photons_by_id, photons_by_time
+from ..coincidences.triples import triples_by_id
+from ..formats.producers.sources import Clock, EventSource, HitSource, VertexSource
+from ..values.account import Account
+from ..values.errors import InputError
+from ..values.events import Events
+from ..values.hits import HitKind, Hits, Stage
+from ..values.progress import checkpoint
+from ..values.scanner import Scanner
+from ..values.vertices import NO_TIME, Vertices
+from .inputs import Opener
+from .runs import Part, Run
+
+_MOST_OVERLAP = 0.1  # of the shorter file's time, between files that follow each other
+_BEGINNING = (0, -(2**62))
+
+
+@dataclass(frozen=True)
+class EventStream:
+    where: str
+    chunks: Iterator[Events]
+
+
+@dataclass(frozen=True)
+class SinglesStream:
+    """Photons with no ids, in the order of run and time."""
+
+    where: str
+    blocks: Iterator[Hits]
+    grouping: Grouping
+
+
+@dataclass(frozen=True)
+class VertexStream:
+    where: str
+    chunks: Iterator[Vertices]
+
+
+Stream = EventStream | SinglesStream | VertexStream
+Survey = dict[Part, list[ordering.Span]]
+
+
+def _span(clock: Clock, before: ordering.Key) -> ordering.Span:
+    """Of the hits that have a time. A batch with none stands where the one `before` ended."""
+    span = ordering.span_of(clock["time_ps"], clock.get("run"))
+    if NO_TIME not in (span.low[1], span.high[1]):
+        return span
+    known = {name: column[clock["time_ps"] != NO_TIME] for name, column in clock.items()}
+    return _span(known, before) if len(known["time_ps"]) else ordering.Span(before, before, 0)
+
+
+def _low(run: Run, survey: Survey) -> ordering.Key:
+    return min((span.low for part in run for span in survey[part]), default=(0, 0))
+
+
+def _high(run: Run, survey: Survey) -> ordering.Key:
+    return max((span.high for part in run for span in survey[part]), default=(0, 0))
+
+
+def _follows(later: Run, earlier: Run, survey: Survey) -> bool:
+    """Whether one run of singles takes up the clock where the other leaves it."""
+    (run, start), (_, end) = _low(later, survey), _high(later, survey)
+    (_, began), (last_run, ended) = _low(earlier, survey), _high(earlier, survey)
+    overlap = ended - start if run == last_run else np.inf
+    return later[0].kind == earlier[0].kind and overlap <= _MOST_OVERLAP * min(end - start, ended - began)
+
+
+@dataclass(frozen=True)
+class StreamMaker:
+    opener: Opener
+    scanner: Scanner
+    account: Account
+    on_progress: Callable[[float], None]  # hears of each stretch of bytes read
+
+    def _batches(self, part: Part, text_ids: dict[str, int]) -> Iterator:
+        with self.opener.sources(part.input, self.account) as sources:
+            source, done = sources[part.index], 0.0
+            batches = (
+                source.read(self.account, text_ids) if isinstance(source, HitSource) else source.read(self.account)
+            )
+            for batch, share in batches:
+                checkpoint()
+                yield batch
+                self.on_progress((share - done) * part.share * part.input.size)
+                done = share
+
+    def _spans(self, part: Part) -> list[ordering.Span]:
+        spans: list[ordering.Span] = []
+        with self.opener.sources(part.input, Account()) as sources:
+            source = sources[part.index]
+            assert isinstance(source, HitSource)
+            for clock in source.clock():
+                checkpoint()
+                spans.append(_span(clock, spans[-1].high if spans else _BEGINNING))
+        return spans
+
+    def _grouping(self, run: Run, kind: HitKind) -> Grouping:
+        options, account = self.opener.options, self.account
+        paths = list(dict.fromkeys(part.input.path for part in run))
+        if len(paths) > 1:
+            names = ", ".join(path.name for path in paths[:6]) + f" and {len(paths) - 6:,} more" * (len(paths) > 6)
+            account.note(f"{names} were taken as parts of one run; see --ids")
+        if kind.unblurred and not options.smear:
+            account.note("GATE's Hits are unblurred; --smear applies the scanner's resolutions")
+        if kind.stage == Stage.LOOSE_STEPS:
+            account.note(
+                f"{run[0].origin.where}: its rows are Geant4 steps with no {kind.missing_ids}, so those within "
+                f"{steps.joining_mm(self.scanner):.0f} mm and {steps.JOINING_PS} ps were joined into one photon"
+            )
+        seed = [options.seed, zlib.crc32(min(paths).name.encode(errors="replace"))]
+        rng = np.random.default_rng(seed) if options.smear else None
+        return Grouping(self.scanner, kind, account, options.window_ps, options.energy_window_kev, rng)
+
+    def _by_id(self, run: Run, grouping: Grouping) -> Iterator[Events]:
+        text_ids: dict[str, int] = {}
+        names = pa.array([], pa.string())
+        batches = (batch for part in run for batch in self._batches(part, text_ids))
+        for events in triples_by_id(photons_by_id(batches, grouping), self.account):
+            if text_ids:
+                names = names if len(names) == len(text_ids) else pa.array(list(text_ids))
+                events.labels["event_id"] = names.take(events.labels["event_id"])
+            yield events
+
+    def _singles(self, run: Run, kind: HitKind, survey: Survey) -> SinglesStream:
+        run = sorted(run, key=lambda part: _low([part], survey))
+        grouping = self._grouping(run, kind)
+        batches = (batch for part in run for batch in self._batches(part, {}))
+        spans = [span for part in run for span in survey[part]]
+        return SinglesStream(str(run[0].input.path), photons_by_time(batches, spans, grouping), grouping)
+
+    def _chained(self, runs: list[Run], survey: Survey) -> list[Run]:
+        """Files of singles that follow each other in time are one run, whatever their names."""
+        chains: list[list[Run]] = []
+        for run in sorted((run for run in runs if run[0] in survey), key=lambda run: _low(run, survey)):
+            if chains and _follows(run, chains[-1][-1], survey):
+                chains[-1].append(run)
+            else:
+                chains.append([run])
+        whole = {chain[0][0]: [part for run in chain for part in run] for chain in chains}
+        return [whole.get(run[0], run) for run in runs if run[0] in whole or run[0] not in survey]
+
+    def _whole_rows(self, part: Part) -> Stream:
+        options, where = self.opener.options, str(part.input.path)
+        if part.holds is VertexSource:
+            return VertexStream(part.origin.where, self._batches(part, {}))
+        if part.holds is EventSource and (options.smear or options.energy_window_kev):
+            raise InputError("--smear and --energy-window-kev act on single hits, but this input holds whole triples")
+        return EventStream(where, self._batches(part, {}))
+
+    def streams(self, runs: list[Run]) -> Iterator[Stream]:
+        survey = {part: self._spans(part) for run in runs for part in run if part.kind and not part.kind.has_ids}
+        for run in self._chained(runs, survey) if self.opener.options.ids == "auto" else runs:
+            kind = run[0].kind
+            if kind is None:
+                yield self._whole_rows(run[0])
+            elif kind.has_ids:
+                yield EventStream(str(run[0].input.path), self._by_id(run, self._grouping(run, kind)))
+            else:
+                yield self._singles(run, kind, survey)
