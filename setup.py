@@ -3,12 +3,16 @@
 Each library is optional: with no compiler the install goes on, and the NumPy backend serves.
 """
 
+import copy
+import os
 import platform
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 
 from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import BaseError, CCompilerError
 
 COMMON = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
 COMMON += ["-fno-exceptions", "-fvisibility=hidden", "-fwrapv"]
@@ -21,6 +25,20 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 
 
 class BuildLibraries(build_ext):
+    def build_extensions(self) -> None:
+        """Side by side. The builds share their sources, so each needs its own folder for object files."""
+
+        def build(extension: Extension) -> None:
+            own = copy.copy(self)
+            own.build_temp = os.path.join(self.build_temp, extension.name)
+            try:
+                own.build_extension(extension)
+            except (BaseError, CCompilerError) as error:
+                self.warn(f"{extension.name} was not built: {error}")
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(build, self.extensions))
+
     def get_ext_filename(self, fullname: str) -> str:
         return fullname.replace(".", "/") + ".so"
 
