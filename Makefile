@@ -10,13 +10,14 @@ CUDA ?= 12
 demo: $(VENV)/.demo
 	$(BIN)/python scripts/demo.py
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/petsird-0.7.2 $(VENV)/petsird-0.8.1
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=service $(BIN)/lint-imports --no-cache
 
 cuda-check: .venv-cuda12/.ready .venv-cuda13/.ready
 	.venv-cuda12/bin/python scripts/cuda_check.py
@@ -55,6 +56,10 @@ $(VENV)/.demo: $(SOURCES) | $(BIN)/python
 $(VENV)/.dev: $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
 	touch $@ $(VENV)/.demo
+
+# The models that the public converters write. The tests write files with these libraries.
+$(VENV)/petsird-%: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ petsird==$*
 
 .venv-cuda%/.ready: $(SOURCES)
 	$(PYTHON) -m venv $(@D)

@@ -1,0 +1,64 @@
+"""However the same hits are cut up and ordered, they give the same triples, and every row is accounted for."""
+
+import numpy as np
+import pytest
+from scenes import by_time, decays, gate9_hits, gate10, join, rows, with_steps, write_root
+
+from trio_gpu import EventReader
+from trio_gpu.coincidences import ordering
+from trio_gpu.values.events import concatenate
+
+PHOTONS = join(decays(60), decays(90, photons=2, seed=5, first_id=60))
+LAYOUTS = {
+    "tracked steps": ("Hits", lambda: with_steps(PHOTONS, electron=True), gate9_hits),
+    "steps with an event id": ("Hits", lambda: with_steps(PHOTONS), lambda hits: gate10(hits, "EventID")),
+    "steps with no id": ("Hits", lambda: with_steps(PHOTONS), gate10),
+    "singles with ids": ("Singles", lambda: PHOTONS, lambda hits: gate10(hits, "EventID", "RunID")),
+    "singles": ("Singles", lambda: PHOTONS, gate10),
+}
+
+
+def read(paths):
+    reader = EventReader(paths)
+    events = concatenate(reader)
+    order = np.argsort(events.times_ps, axis=1)
+    hits = np.dstack([events.positions_mm, events.times_ps, events.energies_kev])
+    account = reader.account
+    assert account.rows_read == account.rows_used + account.left_out.total()
+    return np.take_along_axis(hits, order[..., None], axis=1), account
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_files_trees_batches_and_row_orders(tmp_path, monkeypatch, layout, seed):
+    tree, make, columns = LAYOUTS[layout]
+    hits, rng = by_time(make()), np.random.default_rng(seed)
+    count = len(hits["t"])
+    write_root(tmp_path / "whole.root", {tree: columns(hits)})
+    wanted, whole = read(tmp_path / "whole.root")
+    assert len(wanted) == 60 and whole.rows_read == count
+
+    monkeypatch.setattr("trio_gpu.formats.containers.table.BATCH_ROWS", int(rng.integers(3, 40)))
+    monkeypatch.setattr(ordering, "RUN_ROWS", int(rng.choice([64, 10**6])))
+    files, trees = int(rng.integers(1, 4)), int(rng.integers(1, 3))
+    file_of = rng.integers(0, files, count) if seed % 2 else np.arange(count) * files // count
+    tree_of = rng.integers(0, trees, count)
+    order = rng.permutation(count) if seed % 3 == 0 else np.argsort(np.arange(count) + rng.normal(0, seed, count))
+    paths = [tmp_path / f"run{f'_{k}' if k else ''}.root" for k in range(files)]
+    for k, path in enumerate(paths):
+        parts = [order[(file_of[order] == k) & (tree_of[order] == j)] for j in range(trees)]
+        write_root(path, {f"{tree}_{'ab'[j]}": columns(rows(hits, part)) for j, part in enumerate(parts)})
+    found, account = read(list(rng.permutation(paths)))
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
+    assert (account.rows_read, account.left_out) == (count, whole.left_out)
+
+
+def test_singles_that_are_nearly_in_order_never_touch_the_disk(tmp_path, monkeypatch):
+    hits = by_time(PHOTONS)
+    nearly = np.argsort(np.arange(360) + np.random.default_rng(0).normal(0, 5, 360))
+    for name, part in (("first.root", nearly[:181]), ("second.root", nearly[181:])):
+        write_root(tmp_path / name, {"Singles": gate10(rows(hits, part))})
+    monkeypatch.setattr("trio_gpu.formats.containers.table.BATCH_ROWS", 4)
+    monkeypatch.setattr(ordering, "RUN_ROWS", 32)
+    monkeypatch.setattr(ordering, "tempfile", None)
+    assert len(read([tmp_path / "second.root", tmp_path / "first.root"])[0]) == 60
