@@ -6,6 +6,7 @@
 #include "lane_scalar.h"
 namespace trio {
 typedef float Lanes;
+typedef unsigned Unsigneds;
 constexpr int LANES = 1;
 }  // namespace trio
 #else

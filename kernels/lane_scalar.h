@@ -8,7 +8,7 @@
 #else
 #include <math.h>
 #define TRIO_FN static inline __attribute__((always_inline))
-#define TRIO_UNROLL _Pragma("GCC unroll 9")
+#define TRIO_UNROLL _Pragma("GCC unroll 16")
 #define TRIO_ROLLED
 #endif
 
@@ -31,6 +31,18 @@ TRIO_FN float greater(float a, float b) { return a > b ? a : b; }
 TRIO_FN bool any(bool where) { return where; }
 TRIO_FN void store(float *to, float value) { *to = value; }
 TRIO_FN float not_a_number() { return nanf(""); }
+TRIO_FN int whole(float a) { return (int)a; }
+TRIO_FN float rounded_down(float positive) { return (float)(int)positive; }
+TRIO_FN float look_up(const float *table, int entry) { return table[entry]; }
+TRIO_FN unsigned lane_bits(bool where) { return where; }
+
+union Word { float real; unsigned bits; };
+TRIO_FN unsigned bits_of(float a) { return Word{a}.bits; }
+TRIO_FN float from_bits(unsigned bits) {
+    Word word;
+    word.bits = bits;
+    return word.real;
+}
 
 // A GPU thread has 64 registers. `park` and `fetch` move a struct of floats to and from its slot
 // in shared memory, and `forget` stops the compiler holding on to values derived from a float.

@@ -1,5 +1,5 @@
 // The lane type of the CPU: a vector of floats with the operations of lane_scalar.h.
-// Compiler flags choose the instruction set. No operation mixes lanes, except `any`.
+// Compiler flags choose the instruction set. No operation mixes lanes, except `any` and `lane_bits`.
 #pragma once
 #include "lane_scalar.h"
 
@@ -18,6 +18,7 @@ constexpr int LANES = 4;
 #endif
 typedef float Floats __attribute__((vector_size(4 * LANES)));
 typedef int Ints __attribute__((vector_size(4 * LANES)));
+typedef unsigned Unsigneds __attribute__((vector_size(4 * LANES)));
 
 struct Lanes {
     Floats v;
@@ -32,6 +33,20 @@ TRIO_FN Lanes operator-(Lanes a, Lanes b) { return a.v - b.v; }
 TRIO_FN Lanes operator*(Lanes a, Lanes b) { return a.v * b.v; }
 TRIO_FN Lanes operator-(Lanes a) { return -a.v; }
 TRIO_FN Lanes magnitude(Lanes a) { return (Floats)((Ints)a.v & 0x7fffffff); }
+TRIO_FN Ints whole(Lanes a) { return __builtin_convertvector(a.v, Ints); }
+TRIO_FN Lanes rounded_down(Lanes positive) { return __builtin_convertvector(whole(positive), Floats); }
+TRIO_FN Unsigneds bits_of(Lanes a) { return (Unsigneds)a.v; }
+TRIO_FN Lanes from_bits(Unsigneds bits) { return (Floats)bits; }
+
+TRIO_FN Lanes look_up(const float *table, Ints entry) {
+#if defined(__AVX512F__)
+    return _mm512_i32gather_ps((__m512i)entry, table, 4);
+#elif defined(__AVX2__)
+    return _mm256_i32gather_ps(table, (__m256i)entry, 4);
+#else
+    return Floats{table[entry[0]], table[entry[1]], table[entry[2]], table[entry[3]]};
+#endif
+}
 
 #if defined(__AVX512F__)
 
@@ -42,6 +57,7 @@ TRIO_FN Mask operator&(Mask a, Mask b) { return {_kand_mask16(a.m, b.m)}; }
 TRIO_FN Mask operator|(Mask a, Mask b) { return {_kor_mask16(a.m, b.m)}; }
 TRIO_FN Mask operator!(Mask a) { return {_knot_mask16(a.m)}; }
 TRIO_FN bool any(Mask a) { return a.m != 0; }
+TRIO_FN unsigned lane_bits(Mask a) { return a.m; }
 TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) { return _mm512_mask_blend_ps(where.m, b.v, a.v); }
 TRIO_FN Lanes lesser(Lanes a, Lanes b) { return _mm512_min_ps(a.v, b.v); }
 TRIO_FN Lanes greater(Lanes a, Lanes b) { return _mm512_max_ps(a.v, b.v); }
@@ -67,10 +83,12 @@ TRIO_FN Mask operator!(Mask a) { return {~a.m}; }
 
 #if defined(__AVX2__)
 TRIO_FN bool any(Mask a) { return _mm256_movemask_ps((Floats)a.m) != 0; }
+TRIO_FN unsigned lane_bits(Mask a) { return _mm256_movemask_ps((Floats)a.m); }
 TRIO_FN Lanes root(Lanes a) { return _mm256_sqrt_ps(a.v); }
 TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) { return _mm256_blendv_ps(b.v, a.v, (Floats)where.m); }
 #else
 TRIO_FN bool any(Mask a) { return (a.m[0] | a.m[1] | a.m[2] | a.m[3]) != 0; }
+TRIO_FN unsigned lane_bits(Mask a) { return (a.m[0] & 1) | (a.m[1] & 2) | (a.m[2] & 4) | (a.m[3] & 8); }
 TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) {
     return (Floats)(((Ints)a.v & where.m) | ((Ints)b.v & ~where.m));
 }

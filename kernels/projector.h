@@ -1,5 +1,5 @@
 // One event's row of the system matrix: its own Gaussian, over just the voxels that it touches.
-// A lane is a voxel along x. Volumes are (z, y, x) with x fastest. Include a lane header first.
+// Volumes are (z, y, x) with x fastest. Include a lane header first.
 #pragma once
 
 namespace trio {
@@ -8,13 +8,13 @@ constexpr float CUT = 3.5f * 3.5f;  // the Gaussian ends at this squared Mahalan
 
 struct Grid { int nx, ny, nz; };
 
-// A Gaussian in voxel units, as p(z) p(y | z) p(x | y, z).
-struct Footprint { float x, y, z, sigma_x, sigma_y, sigma_z, x_per_y, x_per_z, y_per_z; };
+// A Gaussian in voxel units, as p(z) p(y | z) p(x | y, z), and what scatter and accidentals add to its sum.
+struct Footprint { float x, y, z, sigma_x, sigma_y, sigma_z, x_per_y, x_per_z, y_per_z, background; };
 
-// `rows` is (9, n), so that neighbouring GPU threads read neighbouring addresses.
+// `rows` is (10, n).
 TRIO_FN Footprint footprint(const float *rows, long long n, long long i) {
     return {rows[i],         rows[n + i],     rows[2 * n + i], rows[3 * n + i], rows[4 * n + i],
-            rows[5 * n + i], rows[6 * n + i], rows[7 * n + i], rows[8 * n + i]};
+            rows[5 * n + i], rows[6 * n + i], rows[7 * n + i], rows[8 * n + i], rows[9 * n + i]};
 }
 
 // exp(-q / 2) - exp(-CUT / 2), and zero beyond the cut. It reaches zero smoothly, so that rounding
@@ -33,38 +33,72 @@ template <class F> TRIO_FN F beyond(F edge, int size) { return lesser(greater(ed
 // How far the Gaussian reaches along the next axis, with `q` of the cut used up by the earlier ones.
 template <class F> TRIO_FN F reach(F q, float sigma) { return sigma * root(greater(CUT - q, F(0.0f))); }
 
-// Calls visit(index of the first voxel, weights) for each run of WIDTH voxels. `lane` is 0, 1, 2...
+// The voxels in reach along one axis, the Gaussian's middle there, and how much of the cut is used up.
+template <class F> struct Stretch { F begin, end, middle, q; };
+
+template <class F> TRIO_FN Stretch<F> stretch(F middle, F q, float sigma, int size) {
+    const F far = reach(q, sigma);
+    return {beyond(middle - far, size), beyond(middle + far, size), middle, q};
+}
+
+TRIO_FN Stretch<float> lines_in(const Footprint &g, Grid grid, float z) {
+    const float sz = (z - g.z) * inv(g.sigma_z);
+    return stretch(g.y + g.y_per_z * (z - g.z), sz * sz, g.sigma_y, grid.ny);
+}
+
+template <class F> TRIO_FN Stretch<F> voxels_in(const Footprint &g, Grid grid, float z, Stretch<float> lines, F y) {
+    const F sy = (y - lines.middle) * inv(g.sigma_y);
+    return stretch((g.x + g.x_per_z * (z - g.z)) + g.x_per_y * (y - g.y), lines.q + sy * sy, g.sigma_x, grid.nx);
+}
+
+template <class F> TRIO_FN F weight_at(const Footprint &g, float middle, float q, F x) {
+    const F sx = (x - middle) * inv(g.sigma_x);
+    return gaussian(q + sx * sx);
+}
+
+// For SIMD: calls visit(index of the first voxel, weights) for each run of WIDTH voxels. `lane` is 0, 1, 2...
 // The lanes first find the ends of WIDTH lines of voxels, and then go along each line.
 template <int WIDTH, class F, class Visit> TRIO_FN void walk(const Footprint &g, Grid grid, F lane, Visit visit) {
-    const float per_x = inv(g.sigma_x), per_y = inv(g.sigma_y), per_z = inv(g.sigma_z);
-    const int z_end = (int)beyond(g.z + reach(0.0f, g.sigma_z), grid.nz);
-    TRIO_ROLLED for (int z = (int)beyond(g.z - reach(0.0f, g.sigma_z), grid.nz); z < z_end; z++) {
-        const float dz = z - g.z, qz = (dz * per_z) * (dz * per_z), mid_y = g.y + g.y_per_z * dz;
-        const int y_end = (int)beyond(mid_y + reach(qz, g.sigma_y), grid.ny);
-        TRIO_ROLLED for (int y = (int)beyond(mid_y - reach(qz, g.sigma_y), grid.ny); y < y_end; y += WIDTH) {
-            const F sy = (lane + (y - mid_y)) * per_y, qy = qz + sy * sy, far = reach(qy, g.sigma_x);
-            const F mid_x = (g.x + g.x_per_z * dz) + g.x_per_y * (lane + (y - g.y));
-            float q[WIDTH], mid[WIDTH], begin[WIDTH], end[WIDTH];
-            store(q, qy), store(mid, mid_x);
-            store(begin, beyond(mid_x - far, grid.nx)), store(end, beyond(mid_x + far, grid.nx));
-            const int lines = y_end - y < WIDTH ? y_end - y : WIDTH;
-            TRIO_ROLLED for (int k = 0, line = (z * grid.ny + y) * grid.nx; k < lines; k++, line += grid.nx) {
+    const Stretch<float> planes = stretch(g.z, 0.0f, g.sigma_z, grid.nz);
+    for (int z = (int)planes.begin; z < (int)planes.end; z++) {
+        const Stretch<float> lines = lines_in(g, grid, (float)z);
+        for (int y = (int)lines.begin; y < (int)lines.end; y += WIDTH) {
+            const Stretch<F> voxels = voxels_in(g, grid, (float)z, lines, lane + (float)y);
+            float q[WIDTH], middle[WIDTH], begin[WIDTH], end[WIDTH];
+            store(q, voxels.q), store(middle, voxels.middle), store(begin, rounded_down(voxels.begin)), store(end, voxels.end);
+            const int count = (int)lines.end - y < WIDTH ? (int)lines.end - y : WIDTH;
+            for (int k = 0, line = (z * grid.ny + y) * grid.nx; k < count; k++, line += grid.nx) {
                 int x = (int)begin[k];
                 if (x >= grid.nx) continue;
-                const int x_end = (int)end[k];
-                TRIO_ROLLED do {
-                    const F place = lane + (float)x, sx = (place - mid[k]) * per_x;
-                    visit(line + x, pick(place < (float)grid.nx, gaussian(q[k] + sx * sx), F(0.0f)));
-                } while ((x += WIDTH) < x_end);
+                F place = lane + begin[k];
+                do {
+                    visit(line + x, pick(place < (float)grid.nx, weight_at(g, middle[k], q[k], place), F(0.0f)));
+                    place = place + (float)WIDTH;
+                } while ((x += WIDTH) < (int)end[k]);
             }
         }
     }
 }
 
-// What MLEM back-projects for an event, given its forward projection.
-TRIO_FN float em_weight(float forward) { return forward > 1e-30f ? inv(forward) : 0.0f; }
+// For a warp: calls visit(voxel, weight) for one lane's share. The 32 lanes take four lines, eight to a line.
+template <class Visit> TRIO_FN void walk_as_lane(const Footprint &g, Grid grid, int lane, Visit visit) {
+    const Stretch<float> planes = stretch(g.z, 0.0f, g.sigma_z, grid.nz);
+    TRIO_ROLLED for (int z = (int)planes.begin; z < (int)planes.end; z++) {
+        const Stretch<float> lines = lines_in(g, grid, (float)z);
+        TRIO_ROLLED for (int y = (int)lines.begin + lane / 8; y < (int)lines.end; y += 4) {
+            const Stretch<float> voxels = voxels_in(g, grid, (float)z, lines, (float)y);
+            const int line = (z * grid.ny + y) * grid.nx;
+            TRIO_ROLLED for (int x = (int)voxels.begin + lane % 8; x < (int)voxels.end; x += 8) {
+                visit(line + x, weight_at(g, voxels.middle, voxels.q, (float)x));
+            }
+        }
+    }
+}
 
-// FORWARD fills `values`, BACK spreads them, and EM fills them and spreads their reciprocals.
+// What MLEM back-projects for an event, given what the image and the background expect of it.
+TRIO_FN float em_weight(float expected) { return expected > 1e-30f ? inv(expected) : 0.0f; }
+
+// FORWARD fills `values`, BACK spreads them, and EM spreads the reciprocal of each expectation.
 enum Pass { FORWARD, BACK, EM };
 
 }  // namespace trio

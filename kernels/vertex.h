@@ -8,6 +8,10 @@ namespace trio {
 
 constexpr float UNCONVERGED_GAIN = 0.01f;  // the rise in log posterior that one more step may still promise
 
+// Beyond these the covariance is rounding noise. Both are squared, and over the triangle's size squared.
+template <int METHOD> constexpr float NEAREST_HIT = METHOD == TRIO ? 2e-5f : 1.2e-6f;  // the direction to it is unknown
+constexpr float WIDEST = 1.0f;  // of TRIO's covariance's trace; EReco's can be wide and yet sound
+
 template <class F> struct Vertex {
     Vec3<F> at;
     F time_ps;  // after the earliest hit
@@ -42,6 +46,8 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<
     vertex.time_ps = decay_path(event, rays) * (1.0f / LIGHT_MM_PER_PS);
     park(search.best, {at, misfit(event, rays)});
     auto inside = least(rays.sine) > 0.0f;
+    F per_nearest = greater(rays.inv_length[0], greater(rays.inv_length[1], rays.inv_length[2]));
+    auto at_a_hit = NEAREST_HIT<METHOD> * per_nearest * per_nearest > curvature_floor(event);
 
     // A rival's covariance holds only the measurements that it uses.
     if (METHOD == TRECO) EACH_HIT(i) event.energy_weight[i] = 0.0f;
@@ -56,7 +62,9 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<
     Point<F> result = fetch(search.best);
     at = result.at, vertex.chi2 = result.cost;
     F found = F(OK);
+    if (METHOD != TRECO) found = pick(at_a_hit, F(ILL_CONDITIONED), found);
     if (METHOD == TRIO) {
+        found = pick((c.xx + c.yy + c.zz) * curvature_floor(without_derived(event)) > WIDEST, F(ILL_CONDITIONED), found);
         F gain = 0.5f * newton_step(without_derived(event), at, fetch(search.foothold.gradient), fetch(search.shape), F(1.0f)).fall;
         found = pick((gain < UNCONVERGED_GAIN) & inside, found, F(NOT_CONVERGED));
     }

@@ -17,8 +17,11 @@ from scipy.optimize import minimize
 
 from trio_gpu import BackendError, Status, backends, reconstruct
 from trio_gpu.backends import native
-from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, kernel_folder, source
+from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, SIGNATURES, kernel_folder, source
+from trio_gpu.backends.projection import STEP, Pass
+from trio_gpu.backends.rules import RULES, Count, Kind
 from trio_gpu.backends.settings import SETTINGS
+from trio_gpu.backends.world import WORLD
 from trio_gpu.values.vertices import arrays_of
 from trio_gpu.workflows.bench import bench_events, scipy_vertex
 
@@ -47,10 +50,13 @@ def test_absent_backends_say_what_to_install(reference, monkeypatch, tmp_path, t
 
 def test_python_and_the_headers_agree_on_layouts(tmp_path):
     require(shutil.which("c++"), "a C++ compiler")
-    checks = [f"offsetof(Settings, {name}) == {SETTINGS.fields[name][1]}" for name in SETTINGS.names]
-    checks += [f"{code.name} == {code.value}" for code in Status if code != Status.SPURIOUS]
-    checks += [f"sizeof(Settings) == {SETTINGS.itemsize}"]
-    text = '#include <stddef.h>\n#include "lane_scalar.h"\n#include "model.h"\nusing namespace trio;\n'
+    structs = {"Settings": SETTINGS, "Rules": RULES, "World": WORLD}
+    checks = [f"sizeof({struct}) == {dtype.itemsize}" for struct, dtype in (structs | {"Update": STEP}).items()]
+    for struct in ("Settings", "Rules"):
+        checks += [f"offsetof({struct}, {name}) == {field[1]}" for name, field in structs[struct].fields.items()]
+    checks += [f"{code.name} == {code.value}" for code in (*list(Status)[:12], *Count, *Kind, *Pass)]
+    headers = ("lane_scalar", "model", "sorter", "update", "transport")
+    text = "#include <stddef.h>\n" + "".join(f'#include "{name}.h"\n' for name in headers) + "using namespace trio;\n"
     text += "".join(f"static_assert({check});\n" for check in checks)
     command = ["c++", "-std=c++17", "-fsyntax-only", f"-I{kernel_folder()}", "-x", "c++", "-"]
     assert subprocess.run(command, input=text.encode()).returncode == 0
@@ -59,13 +65,13 @@ def test_python_and_the_headers_agree_on_layouts(tmp_path):
 
 def test_auto_tests_the_gpu_then_overlaps_chunks_that_fit(cupy, reference):
     assert reconstruct(*reference[:1].arrays).backend == "cuda"
-    assert {name for name, _ in cupy.state.launches} == {"vertex_trio", "vertex_treco", "vertex_ereco", "project"}
+    assert {name for name, _ in cupy.state.launches} == set(SIGNATURES)
     cupy.state.launches.clear()
     with ThreadPoolExecutor(3) as pool:  # the double refuses launches from a second thread
         results = list(pool.map(lambda _: reconstruct(*reference.arrays), range(3)))
     assert len(cupy.state.launches) > 12 and all(blocks > 1 for _, blocks in cupy.state.launches[:3])
     assert cupy.state.most_busy_streams >= 3 and same(results[0], results[2])
-    assert sum(buffer.nbytes for buffer in cupy.state.pinned) <= cupy.state.free_bytes / 4
+    assert sum(size for _, size in cupy.state.pinned) <= 2 * cupy.state.free_bytes  # with the three results
 
 
 def test_cupy_arrays_in_give_cupy_arrays_out(cupy, reference):
@@ -101,7 +107,8 @@ def test_a_fault_is_an_error_when_cuda_was_asked_for(cupy, reference):
 
 def test_the_double_is_strict(cupy):
     kernel, floats = cupy.RawModule(code=source(), options=OPTIONS).get_function("project"), cupy.zeros(18, np.float32)
-    good = [floats] * 4 + [np.int32(1)] * 5
+    good = [floats] * 4 + [cupy.zeros(96, float)] + [np.int32(1)] * 5
+    kernel((1,), (128,), tuple(good))
     for wrong in (good[:-1], [*good[:-1], 1], [floats[::2], *good[1:]], [cupy.zeros(9, float), *good[1:]]):
         with pytest.raises(TypeError):
             kernel((1,), (128,), tuple(wrong))

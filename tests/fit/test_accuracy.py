@@ -30,7 +30,20 @@ def solved(crt_ps, eta, radius_mm):
 @pytest.mark.parametrize("values", [(60, 0.1, 410), (60, 3.5, 150), (3000, 0.1, 150), (3000, 3.5, 410), (500, 1, 300)])
 def test_very_different_scanners(backend, values):
     scanner, events, best = solved(*values)
-    assert oracle.missed(reconstruct(*events.arrays, scanner, backend=backend), events, scanner, best).mean() <= 0.005
+    found = reconstruct(*events.arrays, scanner, backend=backend)
+    noisy = found.status == Status.ILL_CONDITIONED  # the maximum itself must still be right
+    assert noisy.mean() <= (0.06 if scanner.crt_ps > 1000 else 0)
+    found.status[noisy] = Status.OK
+    assert oracle.missed(found, events, scanner, best).mean() <= 0.005
+
+
+@pytest.mark.parametrize("values", [(3000, 0.1, 150), (3000, 0.1, 410), (3000, 3.5, 410)])
+def test_a_covariance_that_depends_on_rounding_is_not_ok(values):
+    _, events = oracle.wide_source(*values, 10_000)
+    a, b = (reconstruct(events, backend=name) for name in ("auto", "numpy"))
+    good = (a.status == 0) & (b.status == 0)
+    ratio = np.trace(a.covariance_mm2[good], axis1=1, axis2=2) / np.trace(b.covariance_mm2[good], axis1=1, axis2=2)
+    assert good.mean() > 0.9 and (np.abs(np.log(ratio)) > 0.2).mean() < 0.0015 and 1 / 9 < ratio.min() < ratio.max() < 9
 
 
 def exact_events(n=500):
@@ -43,6 +56,7 @@ def exact_events(n=500):
 
 
 @pytest.mark.parametrize("method", ["trio", "treco", "ereco"])
+@pytest.mark.filterwarnings("ignore:.*radius or length is wrong")
 def test_exact_events_give_their_vertex(backend, method):
     vertex, arrays = exact_events()
     found = reconstruct(*arrays, Scanner(20, 0.2), method, backend)
@@ -114,6 +128,7 @@ def test_an_unfinished_search_says_so_and_nelder_mead_finishes_it(reference, mon
         assert np.quantile(np.linalg.norm(found.position_mm - maxima, axis=1)[found.status == 0], 0.99) < 3
 
 
+@pytest.mark.filterwarnings("ignore:the data do not fit")
 def test_more_iterations_finish_hard_searches(backend):
     events = simulate(3000, accidental=1, seed=5)  # on too sharp a scanner, these have long, curved valleys
     few, many = (reconstruct(*events.arrays, Scanner(5, 0.05), backend=backend, iterations=k) for k in (0, 100))

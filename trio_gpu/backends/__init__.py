@@ -1,6 +1,7 @@
 """Choosing a backend, and leaving the GPU for good when it fails."""
 
 import logging
+import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar
@@ -9,12 +10,19 @@ import numpy as np
 
 from ..values.checks import one_of
 from ..values.errors import BackendError
+from ..values.hits import Hits
 from ..values.vertices import Vertices
-from .cuda import Cuda, CudaFault
+from .cuda import Cuda
+from .cuda_device import CardRejected, CudaFault, CudaOutOfMemory
+from .cuda_device import versions as cuda_versions
 from .native import Native
 from .numpy_backend import NumPy
+from .projection import Estimate
+from .rules import Found
 from .self_test import self_test
-from .settings import Pass
+from .world import Decay, Singles, World
+
+__all__ = ["NAMES", "PREFERENCE", "Backend", "cuda_fault", "cuda_versions", "probe", "resolve", "run", "take_turn"]
 
 T = TypeVar("T")
 PREFERENCE = ("cuda", "native", "numpy")
@@ -28,23 +36,55 @@ class Backend(Protocol):
     def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
         """Reconstruct positions, times and energies."""
 
-    def project(
-        self, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray, threads: int | None
-    ) -> np.ndarray:
-        """Run one pass over (9, N) footprints. `values` is float32 (N,); returns the back projection."""
+    def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> Estimate:
+        """Take an image and its sensitivity onto this backend."""
+
+    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+        """Follow the photons of decays at the (3, n) places."""
+
+    def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
+        """The coincidences that begin at the `own` singles. The others are their surroundings."""
 
 
+_log = logging.getLogger("trio_gpu")
 _lock = threading.Lock()
 _known: dict[str, Backend | str] = {}  # a backend, or why it is absent
 _faults: list[str] = []
+_turn = 0
+_cuda_touched = False
+
+
+def take_turn(turn: int) -> None:
+    """Of several cards use this one, counted round them. It has no effect once CUDA has started."""
+    global _turn
+    _turn = turn
+
+
+def _after_fork() -> None:
+    """The child has none of its parent's threads, and CUDA does not survive a fork."""
+    global _lock
+    _lock = threading.Lock()
+    if _cuda_touched and not isinstance(_known.get("cuda"), str):
+        _known["cuda"] = "this process was forked after CUDA had started; start it with multiprocessing's spawn"
+
+
+def _start_cuda() -> Backend:
+    global _cuda_touched
+    _cuda_touched = True
+    cuda = Cuda(_turn)
+    try:
+        self_test(cuda)
+    except BackendError as error:
+        raise CardRejected(str(error)) from error
+    return cuda
 
 
 def _start(name: str) -> Backend:
-    if name != "cuda":
-        return Native() if name == "native" else NumPy()
-    cuda = Cuda()
-    self_test(cuda)
-    return cuda
+    return _start_cuda() if name == "cuda" else Native() if name == "native" else NumPy()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def probe(name: str) -> Backend | str:
@@ -55,6 +95,8 @@ def probe(name: str) -> Backend | str:
                 _known[name] = _start(name)
             except BackendError as error:
                 _known[name] = str(error)
+                if isinstance(error, CardRejected):
+                    _log.warning("warning: there is a GPU, but it is not used: %s", error)
         return _known[name]
 
 
@@ -72,13 +114,17 @@ def cuda_fault() -> str | None:
 
 
 def run(name: str, work: Callable[[Backend], T]) -> T:
-    """Do `work` on the named backend. Under "auto", a CUDA error has it redone on the CPU."""
+    """Do `work` on the named backend. Under "auto", what fails on the GPU is redone on the CPU."""
     try:
         return work(resolve(name))
+    except CudaOutOfMemory as error:
+        if name != "auto":
+            raise
+        _log.warning("warning: this call runs on the CPU, as %s", error)
     except CudaFault as error:
         _faults.append(str(error))
         _known["cuda"] = f"it failed while in use, and stays off until a restart: {_faults[0]}"
         if name != "auto":
             raise BackendError(f"the cuda backend failed: {error}") from error
-        logging.getLogger("trio_gpu").warning("CUDA failed, so this batch and all later ones run on the CPU: %s", error)
-    return work(resolve(name))
+        _log.warning("warning: CUDA failed, so this batch and all later ones run on the CPU: %s", error)
+    return work(resolve("numpy" if isinstance(probe("native"), str) else "native"))

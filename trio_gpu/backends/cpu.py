@@ -1,5 +1,6 @@
 """What the two CPU backends share: arrays on the host."""
 
+import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,14 +8,24 @@ import numpy as np
 
 from ..values.checks import on_device
 from ..values.errors import BackendError
-from ..values.vertices import Vertices, result_layout
+from ..values.vertices import Vertices, arrays_of, result_layout
 
 
 def on_host(arrays: Sequence[Any]) -> list[np.ndarray]:
     try:
         return [array.get() if on_device(array) else array for array in arrays]
-    except RuntimeError as error:
+    except (RuntimeError, MemoryError) as error:
         raise BackendError(f"the input is on a GPU that no longer answers: {error}") from error
+
+
+def on_card(vertices: Vertices) -> Vertices:
+    """For a caller who gave CuPy arrays."""
+    cupy = importlib.import_module("cupy")
+    try:
+        position, time, covariance, chi2, status = map(cupy.asarray, arrays_of(vertices))
+    except (RuntimeError, MemoryError) as error:
+        raise BackendError(f"the results cannot be put on the GPU that holds the input: {error}") from error
+    return Vertices(position, time, covariance, chi2, status, vertices.backend)
 
 
 def new_vertices(n: int, settings: np.ndarray, backend: str, empty: Callable[..., Any] = np.empty) -> Vertices:

@@ -3,22 +3,30 @@
 import ctypes
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..values.errors import BackendError
+from ..values.hits import Hits
+from ..values.progress import checkpoint
 from ..values.threads import core_count, in_threads, slices
 from ..values.vertices import Vertices, arrays_of
 from .cpu import new_vertices, on_host
-from .settings import METHODS, Pass
+from .cpu_projection import HostEstimate
+from .projection import Pass, footprint_voxels
+from .rules import Count, Found, sorter_columns, with_room
+from .settings import METHODS
+from .world import MOST_CRYSTALS, Decay, Singles, World, singles_from
 
 _BY_LEVEL = ("portable", "avx2", "avx512")
 _CHUNK = 32_768
 _SPARE = 16  # floats after a volume, for the last run of lanes
 _MOST_VOLUMES = 8  # each projector thread adds into a volume of its own
-_PROJECTED = 100_000  # events per call: keeps float32 sums short, and Ctrl-C prompt
+_PROJECTED = 100_000  # events that one float32 volume sums
+_VISITS_PER_CALL = 1e8  # a fifth of a second, so that the work can be ended promptly
 
 
 def _path(build: str) -> Path:
@@ -33,11 +41,21 @@ def _load(build: str) -> ctypes.CDLL:
         raise BackendError(
             f"the native module {cause}: install a C++17 compiler (g++ or clang++), then reinstall trio-gpu"
         ) from error
+    if not hasattr(library, "trio_sort"):
+        raise BackendError("the native module is that of an earlier release: reinstall trio-gpu")
     pointer, small, large = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.trio_reconstruct.argtypes = [small, large, small, pointer, pointer]
     library.trio_project.argtypes = [pointer] * 4 + [large] * 3 + [small] * 4
-    library.trio_reconstruct.restype = library.trio_project.restype = None
+    library.trio_update.argtypes = [pointer] * 4 + [small] * 2 + [pointer]
+    library.trio_transport.argtypes = [pointer] * 6 + [small] * 2 + [pointer] * 2
+    library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [pointer]
+    for name in ("reconstruct", "project", "update", "sort"):
+        getattr(library, f"trio_{name}").restype = None
     return library
+
+
+def _pointers(*arrays: np.ndarray) -> list[int]:
+    return [array.ctypes.data for array in arrays]
 
 
 def instruction_sets() -> list[str]:
@@ -78,19 +96,20 @@ class Native:
         in_threads(work, slices(len(times), min(_CHUNK, max(_CHUNK // 2, -(-len(times) // threads)))), threads)
         return found
 
-    def project(
-        self, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray, threads: int | None
-    ) -> np.ndarray:
-        rows, n = np.require(rows, np.float32, ("C", "A")), len(values)
-        threads = min(threads or core_count(), _MOST_VOLUMES, 1 + n // 64)
+    def _project(self, threads: int, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray) -> np.ndarray:
+        n = len(values)
+        threads = min(threads, _MOST_VOLUMES, 1 + n // 64)
         padded = np.zeros(image.size + _SPARE, np.float32)
         padded[:-_SPARE] = image.ravel()
         total = np.zeros(image.shape, np.float32)
+        per_call = 1 + int(_VISITS_PER_CALL / footprint_voxels(rows[:, :: 1 + n // 256], image.size).max(initial=1000))
 
         def work(job: tuple[np.ndarray, int, int]) -> None:
-            back, begin, end = job
-            pointers = (array.ctypes.data for array in (rows, padded, values, back))
-            self._library.trio_project(*pointers, n, begin, end, *image.shape[::-1], what)
+            back, first, last = job
+            for begin in range(first, last, per_call):
+                checkpoint()
+                events = n, begin, min(begin + per_call, last)
+                self._library.trio_project(*_pointers(rows, padded, values, back), *events, *image.shape[::-1], what)
 
         for part in slices(n, _PROJECTED * threads):
             backs = np.zeros((threads, padded.size), np.float32)
@@ -99,3 +118,38 @@ class Native:
             for back in backs:
                 total += back[:-_SPARE].reshape(image.shape)
         return total
+
+    def _update(
+        self, threads: int, image: np.ndarray, sensitivity: np.ndarray, back: np.ndarray, step: np.ndarray
+    ) -> np.ndarray:
+        following = np.empty_like(image)
+
+        def work(planes: slice) -> None:
+            volumes = _pointers(image, sensitivity, back, following)
+            self._library.trio_update(*volumes, planes.start, planes.stop, step.ctypes.data)
+
+        in_threads(work, slices(len(image), 1 + (1 << 19) // image[0].size), threads)
+        return following
+
+    def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> HostEstimate:
+        project, update = (partial(kernel, threads or core_count()) for kernel in (self._project, self._update))
+        return HostEstimate(project, update, *(np.ascontiguousarray(a, np.float32) for a in (image, sensitivity)))
+
+    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+        places, n = np.ascontiguousarray(places, np.float32), places.shape[1]
+        numbers, values = np.empty((3, MOST_CRYSTALS * n), np.int32), np.empty((2, MOST_CRYSTALS * n), np.float32)
+        lost_kev = np.empty(n, np.float32)
+        arrays = _pointers(places, world.tables, world.mu_map, numbers, values, lost_kev)
+        count = self._library.trio_transport(*arrays, n, kind, *_pointers(key, world.layout))
+        return singles_from(numbers[:, :count], values[:, :count], lost_kev)
+
+    def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
+        columns = sorter_columns(hits)
+
+        def work(capacity: int) -> tuple[np.ndarray, np.ndarray]:
+            rows, counts = np.empty((capacity, 4), np.int32), np.empty(len(Count) + 1, np.int32)
+            sizes = len(hits), own.start, own.stop, capacity
+            self._library.trio_sort(*_pointers(*columns, rows, counts), *sizes, rules.ctypes.data)
+            return rows, counts
+
+        return with_room(work, own.stop - own.start)

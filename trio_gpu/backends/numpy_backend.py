@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..values.hits import Hits
 from ..values.threads import in_threads, slices
 from ..values.vertices import Vertices, arrays_of
 from .cpu import new_vertices, on_host
-from .numpy_kernels import projector, vertex
-from .settings import Pass
+from .cpu_projection import HostEstimate
+from .numpy_kernels import projector, sorter, transport, update, vertex
+from .rules import Found, sorter_columns
+from .world import Decay, Singles, World
 
 _CHUNK = 16_384  # the working set stays in the cache, and the cost of each call is spread thin
 
@@ -32,7 +35,13 @@ class NumPy:
         in_threads(work, slices(len(times), _CHUNK), threads or 1)
         return found
 
-    def project(
-        self, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray, threads: int | None
-    ) -> np.ndarray:
-        return projector.project(what, rows, image, values)
+    def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> HostEstimate:
+        return HostEstimate(projector.project, update.update, image.astype(np.float32), sensitivity.astype(np.float32))
+
+    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+        with np.errstate(all="ignore"):
+            return transport.transport(world, kind, places.astype(np.float32), key[0])
+
+    def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
+        with np.errstate(all="ignore"):
+            return sorter.sort(sorter_columns(hits), own, rules[0])

@@ -5,12 +5,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..physics import detector
+from ..physics.body import AIR, from_mu_map, water_cylinder
 from ..physics.decay import three_photons
+from ..physics.materials import rough_tables
 from ..values.errors import BackendError
 from ..values.events import Events
+from ..values.hits import Hits
 from ..values.scanner import LIGHT_MM_PER_PS, PRESETS, Scanner
+from ..values.volume import Volume
 from .numpy_backend import NumPy
-from .settings import DEFAULT_ITERATIONS, METHODS, Pass, kernel_settings
+from .rules import RULES
+from .settings import DEFAULT_ITERATIONS, METHODS, kernel_settings
+from .world import Decay, new_key, world_of
 
 if TYPE_CHECKING:
     from . import Backend
@@ -36,12 +42,11 @@ def _blurred_events(scanner: Scanner, rng: np.random.Generator) -> Events:
     return Events((origin + flight * direction).T[seen], time.T[seen], energy.T[seen])
 
 
-def self_test(backend: "Backend") -> None:
-    rng = np.random.default_rng(1)
-    events = _blurred_events(PRESETS["quadra"], rng)
+def check_vertices(backend: "Backend", scanner: Scanner = PRESETS["quadra"]) -> None:
+    events = _blurred_events(scanner, np.random.default_rng(1))
     for method, clock in [(method, np.float64) for method in METHODS] + [("trio", np.int64)]:
         arrays = events.positions_mm, events.times_ps.astype(clock), events.energies_kev
-        settings = kernel_settings(PRESETS["quadra"], DEFAULT_ITERATIONS, arrays[1].dtype)
+        settings = kernel_settings(scanner, DEFAULT_ITERATIONS, arrays[1].dtype)
         got, wanted = (each.vertices(method, settings, arrays, None) for each in (backend, NumPy()))
         _expect(f"{method}'s status", got.status, wanted.status, 0)
         _expect(f"{method}'s position", got.position_mm, wanted.position_mm, 0.1)
@@ -49,8 +54,49 @@ def self_test(backend: "Backend") -> None:
         _expect(f"{method}'s chi2", got.chi2, wanted.chi2, 0.02, 0.01)
         _expect(f"{method}'s covariance", got.covariance_mm2, wanted.covariance_mm2, 1, 0.05)
 
-    rows = np.concatenate([rng.uniform(0, 10, (3, 200)), rng.uniform(0.5, 2, (3, 200)), rng.uniform(-1, 1, (3, 200))])
-    image, values = rng.uniform(1, 2, (9, 10, 11)).astype(np.float32), np.zeros((2, 200), np.float32)
-    back = backend.project(Pass.EM, rows.astype(np.float32), image, values[0], None)
-    _expect("the back projection", back, NumPy().project(Pass.EM, rows, image, values[1], None), 1e-4, 0.01)
-    _expect("the forward projection", values[0], values[1], 1e-3, 0.01)
+
+def check_projector(backend: "Backend") -> None:
+    rng = np.random.default_rng(1)
+    ranges = [(0, 10)] * 3 + [(0.5, 2)] * 3 + [(-1, 1)] * 3 + [(0, 5)]
+    rows = np.array([rng.uniform(low, high, 100) for low, high in ranges], np.float32)
+    (image, sensitivity), results = rng.uniform(1, 2, (2, 9, 10, 11)).astype(np.float32), []
+    for each in (backend, NumPy()):
+        estimate = each.estimate(image, sensitivity, None)
+        events = estimate.projector(rows)
+        projections = events.forward(image), events.back(rows[9]).ravel()
+        tallies = [estimate.step(events, 30, 1e-9, strength) for strength in (0, 0.1)]
+        results.append([*projections, np.ravel(tallies), estimate.image().ravel()])
+    names = ("the forward projection", "the back projection", "the likelihood", "MLEM's image")
+    for name, got, wanted in zip(names, *results, strict=True):
+        _expect(name, got, wanted, 1e-4, 0.01)
+
+
+def check_transport(backend: "Backend") -> None:
+    """The draws are the same, so nearly every decay must leave the same singles."""
+    rng = np.random.default_rng(1)
+    affine = np.column_stack([40 * np.eye(3), np.full(3, -100)])
+    mapped = from_mu_map(Volume(rng.uniform(0, 0.2, (6, 6, 6)).astype(np.float32), affine))
+    for kind, body in zip(Decay, (AIR, water_cylinder((100, 200)), mapped), strict=True):
+        world = world_of(PRESETS["quadra"], body, rough_tables(body.most_per_cm))
+        places = rng.uniform(-8, 8, (3, 300)) + [[420 * (kind == Decay.LUTETIUM)], [0], [0]]
+        key, sums = new_key(rng), []
+        for singles in (each.transport(world, kind, places, key) for each in (backend, NumPy())):
+            columns = singles.energy_kev, singles.time_ps, singles.clean, singles.crystal
+            sums.append(np.column_stack([*(np.bincount(singles.decay, c, 300) for c in columns), singles.lost_kev]))
+        _expect(f"the transport of {kind.name.lower()}", sums[0], sums[1], 0.5)
+
+
+def check_sorter(backend: "Backend") -> None:
+    rng = np.random.default_rng(1)
+    x, y, z = rng.uniform(-400, 400, (3, 600)).astype(np.float32)
+    hits = Hits(x, y, z, np.sort(rng.integers(0, 1_500_000, 600)), rng.uniform(150, 620, 600).astype(np.float32))
+    rules = np.array([(4000, 40_000, 1000, 600, 150, 300, 50, 100, 430, 590, 1)], RULES)
+    got, wanted = (each.sort(hits, slice(5, 590), rules) for each in (backend, NumPy()))
+    _expect("the sorter's counts", got.counts, wanted.counts, 0)
+    if sorted(got.rows.tolist()) != sorted(wanted.rows.tolist()):
+        raise BackendError("the self-test failed: the sorter's coincidences differ from NumPy's")
+
+
+def self_test(backend: "Backend") -> None:
+    for check in (check_vertices, check_projector, check_transport, check_sorter):
+        check(backend)

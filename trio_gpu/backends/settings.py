@@ -1,7 +1,6 @@
-"""What the kernels are told, as laid out in kernels/model.h and kernels/projector.h."""
+"""What the vertex kernel is told, as laid out in kernels/model.h."""
 
 import math
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,12 @@ from ..values.scanner import LIGHT_MM_PER_PS, Scanner
 METHODS = ("trio", "treco", "ereco")
 DEFAULT_ITERATIONS = 4
 MAX_ITERATIONS = 1000
-FOOTPRINT_SIGMAS = 3.5
 
 _FLOATS = "time_weight energy_weight radius_mm half_length_mm depth_sigma_mm arc_sigma_mm axial_sigma_mm time_limit_ps"
 SETTINGS = np.dtype(
     [(name, np.float32) for name in _FLOATS.split()] + [("iterations", np.int32), ("integer_times", np.int32)],
     align=True,
 )
-
-
-class Pass(IntEnum):
-    """FORWARD fills the events' values, BACK spreads them, and EM fills them and spreads their reciprocals."""
-
-    FORWARD = 0
-    BACK = 1
-    EM = 2
 
 
 def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.ndarray:
@@ -42,8 +32,3 @@ def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.nda
     return np.array(
         [(*weights, scanner.radius_mm, scanner.length_mm / 2, *sigmas, limit, iterations, integer_times)], SETTINGS
     )
-
-
-def footprint_voxels(rows: np.ndarray, voxels: int) -> np.ndarray:
-    """About how many of a grid's voxels each of the projector's (9, N) footprints touches."""
-    return np.minimum(4 / 3 * math.pi * FOOTPRINT_SIGMAS**3 * rows[3:6].prod(axis=0, dtype=float), voxels)

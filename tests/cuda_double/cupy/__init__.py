@@ -13,6 +13,8 @@ import re
 import subprocess
 import tempfile
 import threading
+import weakref
+from collections import defaultdict
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -29,11 +31,20 @@ state = SimpleNamespace(
     broken=False,
     fail_when=os.environ.get("CUPY_DOUBLE_FAIL_WHEN"),  # a file: once it exists, the next kernel faults
     edit=lambda code: code,
+    moved_bytes=0,  # across the bus
+    refusals=0,  # so many allocations will fail
+    cards=1,
+    idle=False,  # the device does nothing, so that the host's part can be timed
 )
+_idle_pinned = defaultdict(list)
 _local, _streams, _GUARD = threading.local(), [], 4096
 
 
 class CUDARuntimeError(RuntimeError):
+    pass
+
+
+class OutOfMemoryError(MemoryError):
     pass
 
 
@@ -49,7 +60,7 @@ class Stream:
 
     def put(self, work):
         _alive()
-        self.queue.append(work)
+        self.queue += [work] * (not state.idle)
         state.most_busy_streams = max(state.most_busy_streams, sum(bool(stream.queue) for stream in _streams))
 
     def synchronize(self):
@@ -74,7 +85,9 @@ def _current():
 def _check_copy(device, host):
     assert (device.shape, device.dtype) == (host.shape, host.dtype)
     assert device.flags.c_contiguous and host.flags.c_contiguous
-    assert any(np.shares_memory(host, pinned) for pinned in state.pinned), "an asynchronous copy needs pinned memory"
+    start = host.ctypes.data
+    assert any(0 <= start - first <= size - host.nbytes for first, size in state.pinned), "it needs pinned memory"
+    state.moved_bytes += host.nbytes
 
 
 class ndarray:
@@ -93,23 +106,8 @@ class ndarray:
     def __getitem__(self, index):
         return ndarray(self._data[index], self._guard)
 
-    def __setitem__(self, mask, value):
-        self._data[mask.get()] = value
-
-    def __eq__(self, other):
-        return asarray(self.get() == other)
-
-    def __le__(self, other):
-        return asarray(self.get() <= other)
-
-    def __and__(self, other):
-        return asarray(self.get() & other.get())
-
-    def __invert__(self):
-        return asarray(~self.get())
-
-    def sum(self):
-        return self.get().sum()
+    def fill(self, value):
+        _current().put(lambda: self._data.fill(value))
 
     def view(self, dtype):
         return ndarray(self._data.view(dtype), self._guard)
@@ -121,6 +119,7 @@ class ndarray:
     def get(self, stream=None, out=None, blocking=True):
         if blocking:
             _current().synchronize()
+            state.moved_bytes += self._data.nbytes
             return self._data.copy()
         _check_copy(self._data, out)
         stream.put(lambda: np.copyto(out, self._data))
@@ -129,24 +128,43 @@ class ndarray:
 
 def empty(shape, dtype):
     _alive()
+    if state.refusals:
+        state.refusals -= 1
+        raise OutOfMemoryError("Out of memory allocating 1,024 bytes")
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.full(size + _GUARD, 0xAB, np.uint8)
     return ndarray(memory[:size].view(dtype).reshape(shape), memory[size:])
 
 
 def empty_pinned(shape, dtype):
-    state.pinned.append(empty(shape, dtype)._data)
-    return state.pinned[-1]
+    """As in CuPy, a pool keeps what is freed for the next request of that size."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if not _idle_pinned[size]:
+        _idle_pinned[size].append(memory := np.empty(size, np.uint8))
+        state.pinned.append((memory.ctypes.data, size))
+    memory = _idle_pinned[size].pop()
+    if not state.idle:
+        memory.fill(0xAB)
+    array = np.ndarray(shape, dtype, memoryview(memory))
+    weakref.finalize(array, _idle_pinned[size].append, memory)
+    return array
 
 
 def asarray(host):
     array, staged = empty(host.shape, host.dtype), host.copy()
+    state.moved_bytes += host.nbytes
     _current().put(lambda: np.copyto(array._data, staged))
     return array
 
 
 def zeros(shape, dtype):
-    return asarray(np.zeros(shape, dtype))
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
 
 
 def ascontiguousarray(given, dtype):
@@ -210,9 +228,11 @@ cuda = SimpleNamespace(
     Stream=Stream,
     get_current_stream=_current,
     Device=lambda number=0: SimpleNamespace(id=number, use=_alive),
+    nvrtc=SimpleNamespace(getVersion=lambda: (12, 9)),
     runtime=SimpleNamespace(
-        getDeviceCount=lambda: 1,
+        getDeviceCount=lambda: state.cards,
+        driverGetVersion=lambda: 12040,
         memGetInfo=lambda: (state.free_bytes, state.free_bytes),
-        getDeviceProperties=lambda _: {"name": b"host double"},
+        getDeviceProperties=lambda number: {"name": b"host double %d" % number},
     ),
 )

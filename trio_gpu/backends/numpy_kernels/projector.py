@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..settings import FOOTPRINT_SIGMAS, Pass, footprint_voxels
+from ...values.progress import checkpoint
+from ..projection import FOOTPRINT_SIGMAS, Pass, footprint_voxels
 from .plane import Array
 
 CUT = FOOTPRINT_SIGMAS**2
@@ -23,7 +24,7 @@ def span(centre: Array, sigma: Array, q: Array | float, size: int) -> tuple[Arra
 
 def walk(rows: Array, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """Event, voxel and weight of every entry of these events' rows."""
-    gx, gy, gz, sigma_x, sigma_y, sigma_z, x_per_y, x_per_z, y_per_z = rows
+    gx, gy, gz, sigma_x, sigma_y, sigma_z, x_per_y, x_per_z, y_per_z, _ = rows
     nz, ny, nx = shape
     count, z = span(gz, sigma_z, 0.0, nz)
     i = np.repeat(np.arange(len(gz)), count)
@@ -49,9 +50,10 @@ def project(what: Pass, rows: Array, image: Array, values: Array) -> Array:
     touched = np.cumsum(footprint_voxels(rows, image.size))
     edges = np.flatnonzero(np.diff(touched // _VOXELS_AT_ONCE)) + 1
     for part, mine in zip(np.split(rows, edges, axis=1), np.split(values, edges), strict=True):
+        checkpoint()
         event, voxel, weight = walk(part, image.shape)
         if what != Pass.BACK:
-            mine[:] = np.bincount(event, weight * flat[voxel], len(mine))
+            mine[:] = np.bincount(event, weight * flat[voxel], len(mine)) + part[9] * (what == Pass.EM)
         if what != Pass.FORWARD:
             np.add.at(back, voxel, weight * (em_weight(mine) if what == Pass.EM else mine).astype(float)[event])
     return back.astype(np.float32).reshape(image.shape)

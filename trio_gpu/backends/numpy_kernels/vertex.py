@@ -14,6 +14,8 @@ from .posterior import TOTAL_KEV, decay_path, misfit, rays_from
 from .start import find_start
 
 UNCONVERGED_GAIN = 0.01
+NEAREST_HIT = {"trio": 2e-5, "ereco": 1.2e-6}
+WIDEST = 1
 
 
 def after(first: Array, offset_ps: Array) -> Array:
@@ -59,6 +61,11 @@ def reconstruct(method: str, settings: np.void, positions: Array, times: Array, 
         wide = position[0] ** 2 + position[1] ** 2 > settings["radius_mm"] ** 2
         status[valid & (wide | (np.abs(position[2]) > settings["half_length_mm"]))] = Status.OUTSIDE_SCANNER
     c = covariance(event, frame, at, rays, model, h, settings)
+    if method != "treco":
+        floor, trace = curvature_floor(event), c[0, 0] + c[1, 1] + c[2, 2]
+        noise = least(rays.length) ** 2 * floor < NEAREST_HIT[method]
+        noise |= (method == "trio") & (trace * floor > WIDEST)
+        status[(status == Status.OK) & noise] = Status.ILL_CONDITIONED
 
     unsolved = ~(valid & (chi2 + c[0, 0] + c[1, 1] + c[2, 2] < NEVER))
     status[valid & unsolved] = Status.NO_SOLUTION
