@@ -63,5 +63,5 @@ $(VENV)/petsird-%: | $(BIN)/python
 
 .venv-cuda%/.ready: $(SOURCES)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet -e '.[cuda$*]'
+	$(@D)/bin/python -m pip install --quiet -e '.[cuda$*,image]'
 	touch $@

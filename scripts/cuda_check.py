@@ -1,7 +1,7 @@
 """Compile the kernels with NVRTC as CuPy would, for each architecture, with no GPU.
 
-Prints registers, spills and instruction counts, and exits 1 if a limit is broken. Run it with a
-Python that has CuPy, from the checkout: `make cuda-check` does so under CUDA 12 and 13.
+Prints registers and spills, runs the PTX on the CPU against NumPy, and exits 1 if a limit is broken.
+Run it with a Python that has CuPy and xraylib, from the checkout: `make cuda-check` does so under CUDA 12 and 13.
 """
 
 import io
@@ -11,10 +11,14 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from unittest import mock
 
+from ptx import checks
+
+from trio_gpu.backends.cuda_device import import_cupy, versions
 from trio_gpu.backends.cuda_source import OPTIONS, SIGNATURES, source
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 MOST_REGISTERS = 64
+_LOOPLESS = ("fold", "update")
 
 
 def compile_as_cupy(code: str, flag: str, kind: str) -> tuple[bytes, str]:
@@ -64,25 +68,26 @@ def check(architecture: int) -> tuple[str, list[str]]:
     code = loops(compile_as_cupy(source(), f"-arch=compute_{architecture}", "ptx")[0].decode())
     cells, faults = [], []
     for name in SIGNATURES:
-        (registers, spilled), (lines, inner) = used[name], code[name]
+        (registers, spilled), (_, inner) = used[name], code[name]
         doubles = sum(".f64" in line for loop in inner for line in loop)
-        cells.append(f"{name} {registers} regs, {spilled} B spilled, {doubles} f64 in loops")
-        if registers > MOST_REGISTERS or spilled or doubles or not inner:
+        cells.append(
+            f"{name} {registers}" + f" ({spilled} B spilled, {doubles} f64 in loops)" * bool(spilled or doubles)
+        )
+        if registers > MOST_REGISTERS or spilled or doubles or (name not in _LOOPLESS and not inner):
             faults.append(f"sm_{architecture} {name}")
-    report = f"sm_{architecture:<4}" + " | ".join(cells)
-    if architecture == ARCHITECTURES[0]:
-        lines, inner = code["vertex_trio"]
-        sizes = sorted((len(loop) for loop in inner if len(loop) > 50), reverse=True)
-        report = f"vertex_trio: {len(lines)} PTX instructions; loops of {sizes}\n{report}"
-    return report, faults
+    return f"sm_{architecture:<4}registers: {', '.join(cells)}", faults
+
+
+def run_ptx(architecture: int) -> tuple[str, list[str]]:
+    lines, faults = checks.report(compile_as_cupy(source(), f"-arch=compute_{architecture}", "ptx")[0].decode())
+    return "\n".join(lines), faults
 
 
 def main() -> int:
-    import cupy
-
-    print("NVRTC {}.{}, CuPy {}".format(*cupy.cuda.nvrtc.getVersion(), cupy.__version__))
+    print(f"{versions()}, CuPy {import_cupy().__version__}")
     with ProcessPoolExecutor() as pool:
-        results = list(pool.map(check, ARCHITECTURES))
+        running = pool.submit(run_ptx, ARCHITECTURES[0])
+        results = [*pool.map(check, ARCHITECTURES), running.result()]
     print("\n".join(report for report, _ in results))
     faults = [fault for _, found in results for fault in found]
     print(f"FAILED: {', '.join(faults)}" if faults else "all within the limits")
