@@ -90,7 +90,9 @@ def _timed(hits: Hits, account: Account) -> Hits:
 
 
 def _in_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], slack_ps: int) -> Iterator[Hits]:
-    if ordering.can_stream(spans):
+    if not spans and not slack_ps:
+        return iter(batches)
+    if spans and ordering.can_stream(spans):
         return ordering.streamed_in_time(batches, spans, slack_ps)
     return ordering.sorted_blocks(batches, ordering.BY_TIME)
 
@@ -103,7 +105,10 @@ def _joined_in_time(blocks: Iterable[Hits], grouping: Grouping) -> Iterator[Hits
 
 
 def photons_by_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], grouping: Grouping) -> Iterator[Hits]:
-    """Blocks in the order of run and time, not yet cut by energy. `spans` describes the batches."""
+    """Blocks in the order of run and time, not yet cut by energy.
+
+    `spans` describes the batches. With none, they are in order already.
+    """
     timed = (_timed(batch, grouping.account) for batch in batches)
     if grouping.kind.stage == Stage.SINGLES:
         slack = int(_BLUR_SIGMAS * grouping.scanner.time_sigma_ps) + 1 if grouping.rng else 0

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..values.account import Account
-from ..values.events import TRUTH, Events
+from ..values.events import TRUTH, Events, Kind
 from ..values.hits import Hits, label
 from ..values.vertices import NO_TIME
 from .groups import cluster_starts, starts_of, whole_clusters
@@ -13,12 +13,26 @@ from .photons import Grouping
 
 
 def _truth(members: Hits) -> dict[str, np.ndarray]:
-    """A triple's true vertex is the one that its three hits share."""
-    if TRUTH[0] not in members.labels:
-        return {}
-    places = np.stack([members.labels[name] for name in TRUTH]).astype(float)
-    shared = (places == places[..., :1]).all(axis=(0, 2))
-    return dict(zip(TRUTH, np.where(shared, places[..., 0], np.nan), strict=True))
+    """A triple's true vertex and decay are those that its three hits share."""
+    known, truth = members.labels, {}
+    shared = np.ones(len(members), bool)
+    for name in ("true_decay", *TRUTH):
+        if name in known:
+            shared &= (known[name][:, 0] == known[name][:, 1]) & (known[name][:, 0] == known[name][:, 2])
+    if TRUTH[0] in known:
+        truth = {name: np.where(shared, known[name][:, 0].astype(float), np.nan) for name in TRUTH}
+    if {"true_decay", "true_photons", "true_clean"} <= known.keys():
+        photons, clean = known["true_photons"][:, 0], known["true_clean"].all(axis=1)
+        kinds = {
+            Kind.ACCIDENTAL: ~shared,
+            Kind.INTRINSIC: photons == 0,
+            Kind.TWO_PHOTON: photons == 2,
+            Kind.SCATTERED: ~clean,
+        }
+        truth["true_kind"] = np.select(list(kinds.values()), list(map(int, kinds)), int(Kind.TRUE)).astype(np.uint8)
+    if "true_decay" in known:
+        truth["true_decay"] = np.where(shared, known["true_decay"][:, 0], -1)
+    return truth
 
 
 def events_of(hits: Hits, rows: np.ndarray) -> Events:

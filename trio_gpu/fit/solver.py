@@ -1,7 +1,7 @@
-"""`reconstruct`: events to vertices."""
+"""Events to vertices: the fit, the cut on its probability, and the selection's rules."""
 
+import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +9,29 @@ from typing import Any
 import numpy as np
 
 from .. import backends
+from ..backends.cpu import on_card, on_host
 from ..backends.settings import DEFAULT_ITERATIONS, MAX_ITERATIONS, METHODS, kernel_settings
 from ..physics.detector import coarsest_step_ps
-from ..values.checks import event_arrays, one_of, unit_warnings, whole_number
-from ..values.errors import InputError, InputWarning
+from ..values.checks import on_device, one_of, whole_number
 from ..values.events import Events
-from ..values.scanner import Scanner, ScannerLike, as_scanner
-from ..values.vertices import NO_TIME, Status, Vertices
+from ..values.scanner import Scanner
+from ..values.selection import Selection
+from ..values.vertices import NO_TIME, Status, Vertices, arrays_of
 from .probability import chi2_limit
+from .selection import completed, cut_fits, rule_statuses
+
+
+def _hosted(vertices: Vertices) -> Vertices:
+    position, time, covariance, chi2, status = on_host(arrays_of(vertices))
+    return Vertices(position, time, covariance, chi2, status, vertices.backend)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Checked options of a reconstruction. Calling it reconstructs a batch."""
+    """Checked options of a reconstruction. Calling it reconstructs a batch.
+
+    `min_probability` takes the place of the selection's own. `remote` does the fitting elsewhere.
+    """
 
     scanner: Scanner
     method: str = "trio"
@@ -29,6 +39,8 @@ class Fit:
     threads: int | None = None
     iterations: int = DEFAULT_ITERATIONS
     min_probability: float | None = None
+    selection: Selection | None = None
+    remote: Callable[..., Vertices] | None = None
 
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
@@ -37,68 +49,61 @@ class Fit:
         if self.threads is not None:
             whole_number("threads", self.threads, 1, 4096)
         chi2_limit(self.min_probability)
+        if self.selection is not None:
+            whole = completed(self.selection.with_limits(min_probability=self.min_probability), self.scanner)
+            object.__setattr__(self, "selection", whole)
+            object.__setattr__(self, "min_probability", whole.min_probability)
+
+    def idle_options(self) -> list[str]:
+        """A warning for each option that was set and has no effect."""
+        if self.method != "trio" and self.iterations != DEFAULT_ITERATIONS and not self.min_probability:
+            return [f"iterations has no effect, as {self.method} is a closed form"]
+        return []
+
+    def plain(self, method: str, arrays: tuple[Any, Any, Any]) -> Vertices:
+        """With no cut and no rules."""
+        if self.remote:
+            return self.remote(arrays, self.scanner, method, self.iterations)
+        settings = kernel_settings(self.scanner, self.iterations, arrays[1].dtype)
+        return backends.run(self.backend, lambda backend: backend.vertices(method, settings, arrays, self.threads))
+
+    def _selected(self, found: Vertices, arrays: tuple[Any, Any, Any]) -> Vertices:
+        limit = chi2_limit(self.min_probability)
+        # Only at the posterior's maximum does chi2 follow its distribution, so TRIO judges.
+        judge = self.plain("trio", arrays) if self.method != "trio" and math.isfinite(limit) else found
+        found, judge = _hosted(found), _hosted(judge)
+        positions, times, energies = on_host(arrays if self.selection else [np.empty(0)] * 3)
+        cut_fits(found, judge, positions, limit, self.selection)
+        if self.selection:  # a broken rule says more than any doubt about the fit, so it takes that one's place
+            broken = rule_statuses(self.selection, positions, times, energies)
+            fitted = (found.status == Status.OK) | (found.status >= Status.NO_SOLUTION)
+            np.copyto(found.status, broken, where=fitted & (broken != Status.OK))
+        return found
 
     def __call__(self, positions: Any, times: Any, energies: Any) -> Vertices:
-        settings = kernel_settings(self.scanner, self.iterations, times.dtype)
-        limit = chi2_limit(self.min_probability)
+        found = self.plain(self.method, (positions, times, energies))
+        if self.selection or self.min_probability:
+            found = self._selected(found, (positions, times, energies))
+        if on_device(positions) and not on_device(found.status):
+            found = on_card(found)
+        return self.stamped(found)
 
-        def work(backend: backends.Backend) -> Vertices:
-            found = backend.vertices(self.method, settings, (positions, times, energies), self.threads)
-            if math.isfinite(limit):
-                # Only at the posterior's maximum does chi2 follow its distribution, so TRIO judges.
-                judge = found
-                if self.method != "trio":
-                    judge = backend.vertices("trio", settings, (positions, times, energies), self.threads)
-                found.status[(found.status == int(Status.OK)) & ~(judge.chi2 <= limit)] = int(Status.SPURIOUS)
-            return found
+    def stamped(self, found: Vertices, **more: Any) -> Vertices:
+        """With the options that gave them."""
+        names = ("scanner", "method", "selection", "min_probability")
+        return dataclasses.replace(found, **{name: getattr(self, name) for name in names}, **more)
 
-        return backends.run(self.backend, work)
-
-
-Reconstruct = Callable[..., Vertices]  # from the three arrays
-
-
-def solve(events: Events, scanner: Scanner, reconstruct: Reconstruct) -> Vertices:
-    """Reconstruct, and withdraw the vertices whose times were stored too coarsely."""
-    found = reconstruct(*events.arrays)
-    if events.time_step_ps is not None:
-        coarse = events.time_step_ps > coarsest_step_ps(scanner)
-        coarse &= (found.status == Status.OK) | (found.status > Status.TIMES_TOO_COARSE)
-        found.status[coarse] = Status.TIMES_TOO_COARSE
-        found.position_mm[coarse] = found.covariance_mm2[coarse] = found.chi2[coarse] = np.nan
-        found.time_ps[coarse] = NO_TIME if found.time_ps.dtype.kind == "i" else np.nan
-    return found
+    def solve(self, events: Events) -> Vertices:
+        """The same, with the events' labels, and without the vertices whose times were stored too coarsely."""
+        found = self(*events.arrays)
+        if events.time_step_ps is not None:
+            withdraw_coarse(found, events.time_step_ps, self.scanner)
+        return dataclasses.replace(found, labels=events.labels, threshold_kev=events.threshold_kev)
 
 
-def reconstruct(
-    positions_mm: Any,
-    times_ps: Any,
-    energies_kev: Any,
-    scanner: ScannerLike = "quadra",
-    method: str = "trio",
-    backend: str = "auto",
-    threads: int | None = None,
-    *,
-    iterations: int = DEFAULT_ITERATIONS,
-    min_probability: float | None = None,
-) -> Vertices:
-    """Find the vertex of each three-photon event.
-
-    Args:
-        positions_mm: (N, 3, 3), as event, hit, xyz.
-        times_ps: (N, 3), on any clock. Integers stay exact.
-        energies_kev: (N, 3). For "treco" it may be None.
-        scanner: a preset's name, a TOML path or a `Scanner`.
-        method: "trio", or the closed forms "treco" (times only) and "ereco" (energies only).
-        backend: "auto", "cuda", "native" or "numpy".
-        threads: CPU threads. None gives `native` every core, and `numpy` one.
-        iterations: Nelder-Mead iterations after the Gauss-Newton start.
-        min_probability: mark triples whose fit is less probable than this as `Status.SPURIOUS`.
-    """
-    fit = Fit(as_scanner(scanner), method, backend, threads, iterations, min_probability)
-    if energies_kev is None and (method != "treco" or min_probability):
-        raise InputError('with no energies only method="treco" works, and no min_probability', "energies_kev")
-    arrays = event_arrays(positions_mm, times_ps, energies_kev)
-    for warning in unit_warnings(*arrays, fit.scanner):
-        warnings.warn(warning, InputWarning, stacklevel=2)
-    return fit(*arrays)
+def withdraw_coarse(found: Vertices, time_step_ps: np.ndarray, scanner: Scanner) -> None:
+    coarse = time_step_ps > coarsest_step_ps(scanner)
+    coarse &= (found.status == Status.OK) | (found.status > Status.TIMES_TOO_COARSE)
+    found.status[coarse] = Status.TIMES_TOO_COARSE
+    found.position_mm[coarse] = found.covariance_mm2[coarse] = found.chi2[coarse] = np.nan
+    found.time_ps[coarse] = NO_TIME if found.time_ps.dtype.kind == "i" else np.nan

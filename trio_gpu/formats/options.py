@@ -32,7 +32,7 @@ class ReadOptions:
             one_of("decimal", self.decimal, ("point", "comma"))
         try:
             "".encode(self.encoding or "utf-8")
-        except LookupError as error:
+        except (LookupError, ValueError) as error:
             raise InputError(f"encoding {self.encoding!r} is unknown; try cp1251", "encoding") from error
         if self.window_ps is not None and not 0 < self.window_ps < math.inf:
             raise InputError(f"window_ps must be positive, not {self.window_ps}", "window_ps")

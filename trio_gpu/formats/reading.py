@@ -1,6 +1,9 @@
 """A file's bytes to its sources of events, hits or vertices."""
 
+import dataclasses
+import io
 from contextlib import ExitStack
+from pathlib import Path
 from typing import IO
 
 from ..values.account import Account
@@ -8,32 +11,31 @@ from ..values.scanner import Scanner, from_values
 from .containers.limits import Limits
 from .containers.opening import open_tables, sniff
 from .containers.table import Table
+from .containers.unpacked import metered
 from .options import ReadOptions
 from .producers.choice import Choice, choose_tables
 from .producers.layout import vocabulary
 from .producers.petsird import petsird_source
 from .producers.sources import Origin, Source, table_source
-from .schema import read_metadata
+from .schema import checked_metadata
+from .sidecar import read_sidecar
 
 
 def _source(choice: Choice, given: Scanner | None) -> Source:
     table, layout = choice
-    metadata = read_metadata(table)
+    metadata = checked_metadata(table.metadata, table.where)
     recorded = metadata.get("scanner")
     scanner = given or (from_values(recorded) if recorded else None)
-    return table_source(table, layout, Origin(table.where, table.name, scanner, metadata, layout.no_energies))
+    options = {"units"} if layout.took_units else set[str]()
+    options |= ({"decimal", "encoding", "text_ids"} if table.is_text else set()) | ({"tree"} if table.name else set())
+    origin = Origin(table.where, table.name, scanner, metadata, layout.no_energies, frozenset(options))
+    return table_source(table, layout, origin)
 
 
 def table_sources(
     tables: list[Table], where: str, given: Scanner | None, options: ReadOptions, account: Account
 ) -> list[Source]:
     return [_source(choice, given) for choice in choose_tables(tables, where, options, account)]
-
-
-def file_tables(
-    file: IO[bytes], where: str, options: ReadOptions, account: Account, limits: Limits, stack: ExitStack
-) -> list[Table]:
-    return open_tables(file, where, options, vocabulary(options, where), account, limits, stack)
 
 
 def file_sources(
@@ -48,4 +50,9 @@ def file_sources(
     """They stay readable until `stack` is closed. `given` takes the place of the file's own scanner."""
     if sniff(file) == "petsird":
         return [petsird_source(file, where, given, options, account)]
-    return table_sources(file_tables(file, where, options, account, limits, stack), where, given, options, account)
+    tables = open_tables(file, where, options, vocabulary(options, where), account, limits, stack)
+    if limits.apply:
+        tables = [table if table.is_text else metered(table, limits) for table in tables]
+    if len(tables) == 1 and tables[0].is_text and not isinstance(file, io.BytesIO):
+        tables = [dataclasses.replace(tables[0], metadata=read_sidecar(Path(where), account))]
+    return table_sources(tables, where, given, options, account)

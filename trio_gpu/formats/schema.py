@@ -1,7 +1,7 @@
 """Our own tables: their columns and their metadata."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,16 @@ import pyarrow as pa
 
 from ..values.errors import InputError
 from ..values.events import Events
-from ..values.scanner import Scanner
-from ..values.vertices import NO_TIME, Vertices
+from ..values.hits import Hits
+from ..values.scanner import Scanner, from_values
+from ..values.selection import Selection, as_selection
+from ..values.vertices import ARRAYS, NO_TIME, Vertices
 from ..version import __version__
-from .containers.table import Table
+from .names import METADATA_KEY
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_TYPES: dict[str, Any] = {"threshold_kev": float, "duration_s": float, "min_probability": float}
+_TYPES |= {"warnings": list, "selection": dict, "pairs_file": dict}
 COVARIANCE_TERMS = {f"cov_{'xyz'[a]}{'xyz'[b]}_mm2": (a, b) for a in range(3) for b in range(a, 3)}
 
 
@@ -28,18 +32,52 @@ def metadata(content: str, scanner: Scanner, **more: Any) -> dict[str, Any]:
     }
 
 
-def read_metadata(table: Table) -> dict[str, Any]:
-    if table.metadata is None:
+def checked_metadata(text: str | bytes | None, where: str) -> dict[str, Any]:
+    if text is None:
         return {}
     try:
-        found = json.loads(table.metadata)
+        found = json.loads(text)
         newer = found["format_version"] > FORMAT_VERSION
         dict(found["scanner"].items())
+        sound = all(
+            isinstance(found.get(key) or kind(), int | float if kind is float else kind) for key, kind in _TYPES.items()
+        )
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{table.where}: its trio_gpu metadata is damaged") from error
+        raise InputError(f"{where}: its trio_gpu metadata is damaged") from error
     if newer:
-        raise InputError(f"{table.where}: it has format version {found['format_version']}; upgrade trio-gpu to read it")
+        raise InputError(f"{where}: it has format version {found['format_version']}; upgrade trio-gpu to read it")
+    if not sound:
+        raise InputError(f"{where}: its trio_gpu metadata is damaged")
     return found
+
+
+def with_metadata(table: Any, described: dict[str, Any]) -> Any:
+    return table.replace_schema_metadata({METADATA_KEY: json.dumps(described)})
+
+
+def selection_metadata(selection: Selection | None) -> dict[str, Any]:
+    return {"select": "standard", "selection": selection.limits()} if selection else {"select": "none"}
+
+
+def described_table(rows: object) -> Any:
+    """Events or vertices, with what they know of their origin."""
+    if isinstance(rows, Vertices):
+        arrays = {name: array.get() for name in ARRAYS if hasattr(array := getattr(rows, name), "get")}
+        table = vertex_table(replace(rows, **arrays), rows.labels)
+        content, more = (
+            "vertices",
+            {"method": rows.method, "min_probability": rows.min_probability, **selection_metadata(rows.selection)},
+        )
+    else:
+        assert isinstance(rows, Events)
+        content, table, more = "events", event_table(rows), {}
+    more |= {"threshold_kev": rows.threshold_kev, "warnings": list(rows.warnings)}
+    return with_metadata(table, metadata(content, rows.scanner, **more)) if rows.scanner else table
+
+
+def hit_table(hits: Hits) -> Any:
+    measured = {"x_mm": hits.x_mm, "y_mm": hits.y_mm, "z_mm": hits.z_mm, "t_ps": hits.time_ps, "e_kev": hits.energy_kev}
+    return pa.table(measured | hits.labels)
 
 
 def _clock(time_ps: np.ndarray) -> Any:
@@ -82,4 +120,9 @@ def vertices_from(table: Any, backend: str) -> Vertices:
         covariance[:, a, b] = covariance[:, b, a] = as_numpy(table[name])
     position = np.column_stack([as_numpy(table[f"{axis}_mm"]) for axis in "xyz"])
     time, chi2, status = (as_numpy(table[name]).copy() for name in ("t_ps", "chi2", "status"))
-    return Vertices(position, time, covariance, chi2, status, backend)
+    about = checked_metadata((table.schema.metadata or {}).get(METADATA_KEY.encode()), "the table")
+    scanner, selection = about and from_values(about["scanner"]), as_selection(about.get("selection") or "none")
+    origin = scanner or None, about.get("method", "trio"), selection, about.get("min_probability")
+    return Vertices(
+        position, time, covariance, chi2, status, backend, *origin, warnings=tuple(about.get("warnings", ()))
+    )

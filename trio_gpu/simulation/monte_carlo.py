@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..physics import detector
 from ..values.checks import whole_number
 from ..values.errors import InputError
-from ..values.events import TRUTH, Events, concatenate
+from ..values.events import TRUTH, Events, Kind, concatenate
+from ..values.progress import checkpoint
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner, ScannerLike, as_scanner
 from .sources import Point, Source
-from .triples import Kind, emit
+from .triples import emit
 
 _CHUNK = 65_536  # triples from one random stream; changing it changes what a seed gives
 _DRAW = 8192  # decays at a time, to stay in the cache
@@ -45,6 +47,7 @@ class _Setup:
     def register(self, kind: Kind, rng: np.random.Generator, n: int) -> list[np.ndarray]:
         parts, found, seen, tried = [], 0, 0, 0
         while found < n:
+            checkpoint()
             size = min(_DRAW, max(256, 4 * (n - found), tried))
             part, hit = self.draw(kind, rng, size)
             parts.append(part)
@@ -59,7 +62,7 @@ class _Setup:
 
     def chunk(self, first: int, n: int) -> Events:
         rng = np.random.default_rng([self.seed, first // _CHUNK])
-        kinds = rng.choice(len(Kind), n, p=self.shares).astype(np.uint8)
+        kinds = rng.choice(len(self.shares), n, p=self.shares).astype(np.uint8)
         arrays = [np.empty((n, 3, 3)), np.empty((n, 3)), np.empty((n, 3)), np.empty((n, 3))]
         for kind in np.unique(kinds):
             mine = np.flatnonzero(kinds == kind)
@@ -68,7 +71,7 @@ class _Setup:
         labels = {"event_id": np.arange(first, first + n), **dict(zip(TRUTH, arrays[3].T.copy(), strict=True))}
         if self.shares[Kind.TRUE] < 1:
             labels["true_kind"] = kinds
-        return Events(arrays[0], arrays[1], arrays[2], labels)
+        return Events(arrays[0], arrays[1], arrays[2], labels, None, self.scanner, self.threshold_kev)
 
 
 def check_inside(source: Source, scanner: Scanner) -> None:
@@ -79,6 +82,17 @@ def check_inside(source: Source, scanner: Scanner) -> None:
             f"{high:g} mm; the scanner's radius is {scanner.radius_mm:g} mm and its length {scanner.length_mm:g} mm",
             "source",
         )
+
+
+def checked_sources(source: Source | Sequence[Source] | None, scanner: Scanner) -> list[Source]:
+    sources: list[Any] = [Point()] if source is None else list(source) if isinstance(source, Sequence) else [source]
+    if not sources or not all(hasattr(each, "sample") for each in sources):
+        raise InputError(
+            "source must be a Point, Cylinder, Sphere, HotRods or ActivityMap, or a list of them", "source"
+        )
+    for each in sources:
+        check_inside(each, scanner)
+    return sources
 
 
 def simulate_chunks(
@@ -98,13 +112,7 @@ def simulate_chunks(
     measured energy. The last three arguments are the shares of each background among the `n`.
     """
     n, scanner = whole_number("n", n, 0), as_scanner(scanner)
-    sources = [Point()] if source is None else list(source) if isinstance(source, Sequence) else [source]
-    if not sources or not all(hasattr(each, "sample") for each in sources):
-        raise InputError(
-            "source must be a Point, Cylinder, Sphere, HotRods or ActivityMap, or a list of them", "source"
-        )
-    for each in sources:
-        check_inside(each, scanner)
+    sources = checked_sources(source, scanner)
     detector.check_threshold(threshold_kev)
     background = (accidental, two_photon, scattered)
     if not (min(background) >= 0 and sum(background) <= 1 + 1e-9):

@@ -25,6 +25,9 @@ class Source(Protocol):
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Decay points, (3, n)."""
 
+    def concentration_at(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        """In one plane, whose x and y broadcast."""
+
 
 def _check(source: object, centre: Sequence[float], **sizes: float) -> None:
     kind = type(source).__name__.lower()
@@ -61,6 +64,9 @@ class Point:
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return np.repeat(np.array([[self.x_mm], [self.y_mm], [self.z_mm]], float), n, axis=1)
 
+    def concentration_at(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        return 0 * (x + y)  # it fills no volume
+
 
 @dataclass(frozen=True)
 class Cylinder:
@@ -84,6 +90,10 @@ class Cylinder:
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return _in_cylinder(rng, n, self.radius_mm, self.length_mm) + np.array(self.centre_mm)[:, None]
 
+    def concentration_at(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        inside = (x - self.centre_mm[0]) ** 2 + (y - self.centre_mm[1]) ** 2 < self.radius_mm**2
+        return inside * (self.concentration * (abs(z - self.centre_mm[2]) < self.length_mm / 2))
+
 
 @dataclass(frozen=True)
 class Sphere:
@@ -103,6 +113,10 @@ class Sphere:
 
     def sample(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self.radius_mm * np.cbrt(rng.random(n)) * isotropic(rng, n) + np.array(self.centre_mm)[:, None]
+
+    def concentration_at(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        across = (x - self.centre_mm[0]) ** 2 + (y - self.centre_mm[1]) ** 2
+        return self.concentration * (across < self.radius_mm**2 - (z - self.centre_mm[2]) ** 2)
 
 
 @dataclass(frozen=True)
@@ -143,6 +157,10 @@ class HotRods:
         x, y, size = rng.choice(rods, n, p=rods[:, 2] ** 2 / (rods[:, 2] ** 2).sum()).T
         return _in_cylinder(rng, n, size / 2, self.length_mm) + np.stack([x, y, np.zeros(n)])
 
+    def concentration_at(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        rods = self.rods()[: None if abs(z) < self.length_mm / 2 else 0]
+        return sum(((x - a) ** 2 + (y - b) ** 2 < size**2 / 4 for a, b, size in rods), 0 * (x + y))
+
 
 class ActivityMap:
     """A NIfTI volume of concentrations. Its affine gives scanner coordinates."""
@@ -150,7 +168,8 @@ class ActivityMap:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         from ..formats.nifti import read_volume  # late import: a public class that takes a path
 
-        volume, self._affine = read_volume(path, "an activity map", "source")
+        self._map = read_volume(path, "an activity map", "source")
+        volume, self._affine = self._map.data, self._map.affine
         if not (np.isfinite(volume).all() and volume.min() >= 0 and volume.max() > 0):
             raise InputError(f"{path}: activities must be finite, not negative, and not all zero", "source")
         self._shape, self._active = volume.shape[:3], np.flatnonzero(volume)
@@ -169,12 +188,20 @@ class ActivityMap:
         chosen = np.searchsorted(self._cumulative, rng.random(n) * self._cumulative[-1])
         return self._places(self._active[chosen], rng.random((3, n)) - 0.5)
 
+    def concentration_at(self, x: np.ndarray, y: np.ndarray, z: float) -> np.ndarray:
+        return self._map.at(x, y, np.array(z))
 
-def sample_all(sources: Sequence[Source], rng: np.random.Generator, n: int) -> np.ndarray:
+
+def sample_each(sources: Sequence[Source], rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Decay points, and the number of each one's source."""
     if len(sources) == 1:
-        return sources[0].sample(rng, n)
+        return sources[0].sample(rng, n), np.zeros(n, int)
     weights = np.array([source.activity for source in sources], float)
     chosen, points = rng.choice(len(sources), n, p=weights / weights.sum()), np.empty((3, n))
     for k, source in enumerate(sources):
         points[:, chosen == k] = source.sample(rng, int((chosen == k).sum()))
-    return points
+    return points, chosen
+
+
+def sample_all(sources: Sequence[Source], rng: np.random.Generator, n: int) -> np.ndarray:
+    return sample_each(sources, rng, n)[0]

@@ -1,27 +1,18 @@
 """The three photons of a true triple and of each kind of background, as they head for the crystals."""
 
 from collections.abc import Sequence
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from ..physics.decay import compton_scatter, isotropic, three_photons
 from ..physics.detector import flight_to_radius
+from ..values.events import Kind
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
 from .sources import Source, sample_all
 
 STRAY_WINDOW_PS = 2000.0
 SCATTER_LENGTH_MM = 100.0  # about the mean free path in water
-
-
-class Kind(IntEnum):
-    """The values of the `true_kind` column."""
-
-    TRUE = 0
-    ACCIDENTAL = 1
-    TWO_PHOTON = 2
-    SCATTERED = 3
 
 
 class Photons(NamedTuple):

@@ -1,7 +1,7 @@
 """What a run read, left out and found."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,18 @@ import numpy as np
 from .events import Events
 from .vertices import Vertices
 
+CHI2_EDGES = np.linspace(0, 20, 41)
+_CUT_FLOW = ("prompt_photon", "split_photon", "times_apart", "pair_with_stray", "spurious", "in_crystal")
+
 
 @dataclass
 class Account:
     """`left_out` counts rows by reason, and `statuses` counts vertices by name.
 
     `rows_used` went into triples: with `left_out`, they add up to `rows_read`. `warnings` are those of the
-    `notes` that say that something looks wrong.
+    `notes` that say that something looks wrong. `chi2_counts` is a histogram in steps of 0.5, whose last
+    bin holds all from 20 on. The fields from `singles` on are the sorter's: `rejected` counts its candidates
+    by the first rule that they broke, and `accidentals` is the delayed windows' estimate among the good triples.
     """
 
     rows_read: int = 0
@@ -27,11 +32,29 @@ class Account:
     with_truth: int = 0
     warnings: list[str] = field(default_factory=list)
     rows_used: int = 0
+    chi2_counts: list[int] = field(default_factory=lambda: [0] * len(CHI2_EDGES))
+    singles: int = 0
+    duration_s: float = 0.0
+    rejected: Counter[str] = field(default_factory=Counter)
+    accidentals: float = 0.0
+    pairs: int = 0
+    delayed_pairs: int = 0
 
     @property
     def mean_error_mm(self) -> float | None:
         """Over the good vertices whose truth is known."""
         return self.error_sum_mm / self.with_truth if self.with_truth else None
+
+    @property
+    def median_chi2(self) -> float | None:
+        """Infinite if it is over 20."""
+        below = np.concatenate([[0], np.cumsum(self.chi2_counts)])
+        return float(np.interp(below[-1] / 2, below[:-1], CHI2_EDGES, right=np.inf)) if below[-1] else None
+
+    @property
+    def cut_flow(self) -> dict[str, int]:
+        """The sorter's rejections, in the order of its rules."""
+        return {name: self.rejected[name] for name in (*_CUT_FLOW, *sorted(self.rejected)) if self.singles}
 
     def leave_out(self, reason: str, rows: Any) -> None:
         if rows:
@@ -46,8 +69,15 @@ class Account:
         if text not in self.warnings:
             self.warnings.append(text)
 
+    def count_chi2(self, chi2: np.ndarray) -> None:
+        bins = np.fmin(2 * np.abs(chi2), np.float32(len(CHI2_EDGES) - 1)).astype(np.intp)
+        counts = np.bincount(bins, minlength=len(CHI2_EDGES))
+        counts[-1] -= np.isnan(chi2).sum()
+        self.chi2_counts = (counts + self.chi2_counts).tolist()
+
     def count(self, events: Events, vertices: Vertices) -> None:
         self.statuses.update(vertices.counts())
+        self.count_chi2(vertices.chi2)
         if (truth := events.true_position_mm) is not None:
             with np.errstate(all="ignore"):
                 miss = vertices.position_mm - truth
@@ -57,24 +87,59 @@ class Account:
             self.with_truth += int(known.sum())
 
     def add(self, other: "Account") -> None:
-        for name in ("rows_read", "rows_used", "triples", "left_out", "statuses", "error_sum_mm", "with_truth"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for name in (each.name for each in fields(self)):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if isinstance(mine, Counter):
+                mine.update(theirs)
+            elif not isinstance(mine, list):
+                setattr(self, name, mine + theirs)
+        self.chi2_counts = [a + b for a, b in zip(self.chi2_counts, other.chi2_counts, strict=True)]
         for text in other.notes:
             (self.warn if text in other.warnings else self.note)(text)
 
     def held(self) -> str:
         """What the input held, for a message that there are no triples."""
         reasons = [f"{rows:,} rows: {reason}" for reason, rows in self.left_out.most_common()]
-        return "; ".join([f"it held {self.rows_read:,} rows", *reasons, *self.notes])
+        return "; ".join([f"it held {self.rows_read:,} rows", *reasons, *self._sorter_lines()[1:2], *self.notes])
 
-    def __str__(self) -> str:
-        lines = [f"rows read: {self.rows_read:,}", f"triples formed: {self.triples:,}"]
+    def _sorter_lines(self) -> list[str]:
+        if not self.singles:
+            return []
+        rate = f", which is {self.singles / self.duration_s / 1e6:.4g} M a second" if self.duration_s else ""
+        flow = ", ".join(f"{count:,} {name}" for name, count in self.cut_flow.items())
+        share = f", which is {max(self.accidentals, 0) / self.triples:.1%} of the good triples" if self.triples else ""
+        lines = [
+            f"singles: {self.singles:,} in a duration of {self.duration_s:.4g} s{rate}",
+            f"candidates rejected: {flow}",
+            f"accidentals, estimated from delayed windows: {max(self.accidentals, 0):,.0f}{share}",
+        ]
+        if self.pairs:
+            lines.append(
+                f"photopeak pairs: {self.pairs:,}, of which an estimated {self.delayed_pairs:,} are accidental"
+            )
+        return lines
+
+    def summary(self) -> str:
+        """All but the warnings."""
+        lines = [f"rows read: {self.rows_read:,}", *self._sorter_lines(), f"triples formed: {self.triples:,}"]
         if self.rows_used not in (0, self.triples, 3 * self.triples):
             lines.append(f"rows in those triples: {self.rows_used:,}")
         lines += [f"left out: {rows:,} rows: {reason}" for reason, rows in self.left_out.most_common()]
         if not self.left_out:
             lines.append("left out: nothing")
         lines.append("vertices: " + (", ".join(f"{n:,} {name}" for name, n in self.statuses.most_common()) or "none"))
+        if (median := self.median_chi2) is not None:
+            shown = "over 20" if np.isinf(median) else f"{median:.1f}"
+            lines.append(f"fit: median chi2 {shown}; TRIO gives 2.4 for true triples")
         if self.mean_error_mm is not None:
             lines.append(f"mean error: {self.mean_error_mm:.2f} mm over {self.with_truth:,} good vertices")
-        return "\n".join(lines + [f"{'warning' if text in self.warnings else 'note'}: {text}" for text in self.notes])
+        return "\n".join(lines + [f"note: {text}" for text in self.notes if text not in self.warnings])
+
+    def __str__(self) -> str:
+        return "\n".join([self.summary(), *(f"warning: {text}" for text in self.warnings)])
+
+
+def account_from(values: dict[str, Any]) -> Account:
+    """From `vars(account)`, as JSON kept it."""
+    counters: dict[str, Any] = {name: Counter(value) for name, value in values.items() if isinstance(value, dict)}
+    return Account(**(values | counters))

@@ -18,11 +18,23 @@ def on_device(array: object) -> bool:
     return type(array).__module__.split(".")[0] == "cupy"
 
 
+def is_table(given: object) -> bool:
+    """A pandas, Polars or Arrow table, or whatever else offers Arrow's stream of columns."""
+    has_columns = hasattr(given, "columns") or hasattr(given, "schema")
+    return has_columns and (hasattr(given, "__arrow_c_stream__") or hasattr(given, "iloc"))
+
+
 def whole_number(name: str, value: object, low: int, high: int = 2**63 - 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         limits = f"from {low} to {high}" if high < 2**63 - 1 else f"of at least {low}"
         raise InputError(f"{name} must be a whole number {limits}, not {value!r}", name)
     return int(value)
+
+
+def number_within(name: str, value: object, low: float, high: float, hint: str = "") -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise InputError(f"{name} must be a number from {low:g} to {high:g}{hint}, not {value}", name)
+    return float(value)
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:
@@ -36,6 +48,16 @@ def _check_clock(times: Any) -> None:
         raise InputError("times_ps holds values beyond int64; subtract a common offset first", "times_ps")
 
 
+def _with_gaps(times: np.ndarray) -> np.ndarray:
+    """Times among which is None or pandas' NA. Integers stay exact."""
+    values = [None if value is None or type(value).__name__ == "NAType" else value for value in times.flat]
+    if all(value is None or (isinstance(value, numbers.Integral) and abs(int(value)) < 2**63) for value in values):
+        return np.array([NO_TIME if value is None else value for value in values], np.int64).reshape(times.shape)
+    if all(value is None or isinstance(value, float | np.floating) or abs(value) < 2**53 for value in values):
+        return np.array(values, float).reshape(times.shape)
+    return times
+
+
 def _as_array(name: str, given: Any) -> Any:
     shape = _SHAPES[name]
     wanted = f"(N, {', '.join(map(str, shape))})"
@@ -47,7 +69,9 @@ def _as_array(name: str, given: Any) -> Any:
             given = np.ma.filled(given.astype(np.result_type(given.dtype, np.float16)), np.nan)
     try:
         array = given if on_device(given) else np.asarray(given)
-    except ValueError as error:
+        if name == "times_ps" and array.dtype == object:
+            array = _with_gaps(array)
+    except (ValueError, TypeError) as error:
         raise InputError(f"{name} must have the shape {wanted}, but its rows differ in length", name) from error
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} must hold real numbers (integers within int64), not {array.dtype}", name)

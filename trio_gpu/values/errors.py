@@ -1,6 +1,8 @@
 """The errors and warnings that the library raises on purpose."""
 
 import importlib
+import importlib.metadata
+import json
 from typing import Any
 
 
@@ -40,12 +42,23 @@ class InputWarning(UserWarning):
     """The input was used, but looks wrong."""
 
 
+def install_advice(extra: str) -> str:
+    """The command that adds an extra, by the way that this copy was installed."""
+    try:
+        origin = json.loads(importlib.metadata.distribution("trio-gpu").read_text("direct_url.json") or "{}")
+    except (importlib.metadata.PackageNotFoundError, ValueError):
+        origin = {}
+    if "dir_info" in origin:
+        return f"run pip install '.[{extra}]' in the trio-gpu checkout"
+    return f"run pip install 'trio-gpu[{extra}]', which adds it to the installed trio-gpu"
+
+
 def need(module: str, extra: str) -> Any:
     """Import an optional module, or say which extra brings it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.split(".")[0]
         raise MissingExtraError(
-            f"this needs {module.split('.')[0]}, from the '{extra}' extra: "
-            f"run pip install '.[{extra}]' in the trio-gpu checkout ({error})"
+            f"this needs {package}, from the '{extra}' extra: {install_advice(extra)} ({error})"
         ) from error

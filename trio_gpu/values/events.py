@@ -2,21 +2,34 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from .rows import Tabular, join_labels, labels_at, row_choice
+from .scanner import Scanner, scanner_name
+
 TRUTH = ("true_x_mm", "true_y_mm", "true_z_mm")
-LABELS = ("run_id", "event_id", *TRUTH, "true_kind")
 
 
-@dataclass(frozen=True, eq=False)
-class Events:
-    """`reconstruct(*events.arrays)` takes it. Slicing gives a view.
+class Kind(IntEnum):
+    """The values of the `true_kind` column."""
+
+    TRUE = 0
+    ACCIDENTAL = 1
+    TWO_PHOTON = 2
+    SCATTERED = 3
+    INTRINSIC = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events(Tabular):
+    """`reconstruct(events)` takes it. A slice gives a view; a mask or indices give a copy.
 
     `labels` holds the columns that pass through to the result: NumPy arrays, or Arrow arrays for
     text and for integers with gaps. `time_step_ps` is each event's clock step, where its file
-    stored times more coarsely than `times_ps` shows.
+    stored times more coarsely than `times_ps` shows. `raw` says that they are a detector's raw view.
     """
 
     positions_mm: np.ndarray  # (N, 3, 3)
@@ -24,14 +37,32 @@ class Events:
     energies_kev: np.ndarray  # (N, 3)
     labels: dict[str, Any] = field(default_factory=dict)
     time_step_ps: np.ndarray | None = None
+    scanner: Scanner | None = None
+    threshold_kev: float | None = None
+    raw: bool = False
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times_ps)
 
-    def __getitem__(self, part: slice) -> "Events":
-        positions, times, energies = (array[part] for array in self.arrays)
-        step = None if self.time_step_ps is None else self.time_step_ps[part]
-        return Events(positions, times, energies, {name: label[part] for name, label in self.labels.items()}, step)
+    def __getitem__(self, rows: Any) -> "Events":
+        rows = row_choice(rows, len(self))
+        positions, times, energies = (array[rows] for array in self.arrays)
+        step = None if self.time_step_ps is None else self.time_step_ps[rows]
+        return self.with_rows(positions, times, energies, labels_at(self.labels, rows), step)
+
+    def __repr__(self) -> str:
+        about = [f"{len(self):,} triples", scanner_name(self.scanner)]
+        about += [f"labels {', '.join(self.labels)}"] * bool(self.labels)
+        return f"<Events: {'; '.join(about)}>"
+
+    def with_rows(
+        self, positions: np.ndarray, times: np.ndarray, energies: np.ndarray, labels: dict[str, Any], step: Any
+    ) -> "Events":
+        """Other triples of the same origin."""
+        return Events(
+            positions, times, energies, labels, step, self.scanner, self.threshold_kev, self.raw, self.warnings
+        )
 
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,25 +83,7 @@ def no_events() -> Events:
 def split(chunks: Iterable[Events], size: int) -> Iterator[Events]:
     for chunk in chunks:
         for start in range(0, len(chunk), size):
-            yield chunk[start : start + size]
-
-
-def _join_label(pieces: list[Any], lengths: list[int]) -> Any:
-    kinds = {piece.dtype.kind if isinstance(piece, np.ndarray) else "arrow" for piece in pieces}
-    signed_and_not = {"i", "u"} <= kinds and any(getattr(piece, "dtype", None) == np.uint64 for piece in pieces)
-    if "arrow" not in kinds and not signed_and_not:  # NumPy would round those two to float64
-        return np.concatenate(pieces)
-    import pyarrow as pa
-
-    arrays = [pa.nulls(n) if piece is None else pa.array(piece) for piece, n in zip(pieces, lengths, strict=True)]
-    types = [array.type for array in arrays if array.type != pa.null()]
-    return pa.concat_arrays([array.cast(types[0] if len(set(types)) == 1 else pa.string()) for array in arrays])
-
-
-def join_labels(parts: list[dict[str, Any]], lengths: list[int]) -> dict[str, Any]:
-    """A label that a part lacks is null there."""
-    names = dict.fromkeys(name for part in parts for name in part)
-    return {name: _join_label([part.get(name) for part in parts], lengths) for name in names}
+            yield chunk[start : start + size] if len(chunk) > size else chunk
 
 
 def concatenate(chunks: Iterable[Events]) -> Events:
@@ -82,4 +95,4 @@ def concatenate(chunks: Iterable[Events]) -> Events:
     steps = None
     if any(part.time_step_ps is not None for part in parts):
         steps = np.concatenate([np.zeros(len(p)) if p.time_step_ps is None else p.time_step_ps for p in parts])
-    return Events(positions, times, energies, labels, steps)
+    return parts[0].with_rows(positions, times, energies, labels, steps)

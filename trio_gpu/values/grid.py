@@ -56,6 +56,11 @@ class Grid:
         affine[:3, 3] = self.first_mm
         return affine
 
+    @property
+    def bounds_mm(self) -> np.ndarray:
+        """(2, 3): the least and the greatest x, y and z of its box."""
+        return self.first_mm + self.voxel_mm * (np.array([np.zeros(3), self.shape]) - 0.5)
+
     def axis_mm(self, axis: int) -> np.ndarray:
         return self.first_mm[axis] + self.voxel_mm * np.arange(self.shape[axis])
 

@@ -106,3 +106,4 @@ class HitKind:
     missing_ids: str = ""  # for loose steps: the branches that would have joined them
     may_be_singles: bool = False  # nothing says that the rows are steps
     by_entry: bool = False  # the source lists each decay's hits together
+    may_be_labelled: bool = False  # it has columns that can say which photons are o-Ps's

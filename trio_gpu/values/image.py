@@ -1,20 +1,22 @@
-"""An image."""
+"""An image, and the maps of the three-photon fraction."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from .account import Account
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Image:
-    """`data` is (x, y, z): vertices per voxel for a histogram, and decays per voxel for MLEM.
+    """`data` is (x, y, z), in `unit`: by default vertices per voxel for a histogram, and decays for MLEM.
 
     `affine` takes a voxel's index to its centre, in scanner millimetres. `log_likelihood` holds,
-    up to a constant, that of the image with which each MLEM iteration began.
+    up to a constant, that of the image with which each MLEM iteration began. `mu_map` is the
+    body on the same voxels, where the physical model was used.
     """
 
     data: np.ndarray
@@ -24,9 +26,42 @@ class Image:
     account: Account
     backend: str = ""
     log_likelihood: tuple[float, ...] = ()
+    unit: str = "decays"
+    photons: int = 3
+    mu_map: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        size = f"{' × '.join(map(str, self.data.shape))} voxels of {self.affine[0, 0]:g} mm"
+        return f"<Image: {size}, in {self.unit}; {self.method}, from {self.events_used:,} events>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write NIfTI (.nii, .nii.gz), or a picture of three views (.png)."""
         from ..workflows.image_output import save_image  # late import: a public method whose work is a higher layer's
 
         save_image(self, Path(path))
+
+
+class Region(NamedTuple):
+    """NaN where there are too few counts."""
+
+    label: int
+    fraction: float
+    sigma: float
+    clean_triples: float
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """The three-photon share of all annihilations, its standard error, and the two-photon image that it rests on."""
+
+    fraction: Image
+    sigma: Image
+    activity: Image
+    regions: tuple[Region, ...]
+    account: Account = field(repr=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write F.nii.gz, and beside it F.sigma.nii.gz, F.png and F.regions.csv."""
+        from ..workflows.ratios import save_ratio  # late import: a public method whose work is a higher layer's
+
+        save_ratio(self, path)

@@ -1,8 +1,10 @@
 """Arrow's IPC stream and file (Feather)."""
 
 import io
+import mmap
 import struct
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 import pyarrow as pa
@@ -56,25 +58,46 @@ def _unpacked_size(message: Any) -> int:
 
 
 def _coalesced(batches: Iterable[Any], names: list[str], limits: Limits) -> Iterator[Any]:
-    """Tables of about a batch's rows, however the writer cut them."""
+    """Tables of about a batch's rows, however the writer cut them. Long batches are not copied."""
     held, rows, total = [], 0, 0
     for batch in batches:
-        total += len(batch)
+        total, most = total + len(batch), batch_rows(batch.num_columns)
         limits.check(rows=total)
         batch = batch.select(names)
         batch.validate(full=True)
-        for start in range(0, len(batch), batch_rows()):
-            held.append(batch.slice(start, batch_rows()))
+        for start in range(0, len(batch), most):
+            held.append(batch.slice(start, most))
             rows += len(held[-1])
-            if rows >= batch_rows():
+            if rows >= most // 8:
                 yield pa.Table.from_batches(held)
                 held, rows = [], 0
     if held:
         yield pa.Table.from_batches(held)
 
 
-def memory_table(table: Any, where: str) -> Table:
-    """An Arrow table that is already in memory."""
+def _mapped(file: IO[bytes]) -> mmap.mmap | None:
+    """Where the system can also be told to let go of the pages that were read, so that memory stays flat."""
+    with suppress(OSError, ValueError):
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if hasattr(mmap, "MADV_DONTNEED") else None
+    return None
+
+
+def _as_arrow(given: Any, where: str) -> Any:
+    """A column that Arrow cannot hold, such as one of mixed objects, must not hide the others."""
+    if not hasattr(given, "iloc"):
+        with library_errors(where):
+            return pa.table(given)
+    frame, columns = given.reset_index() if any(given.index.names) else given, {}
+    for k, name in enumerate(frame.columns):
+        with suppress(pa.ArrowException):
+            columns[str(name)] = pa.Array.from_pandas(frame.iloc[:, k])
+    described = given.attrs.get(METADATA_KEY)
+    return pa.table(columns, metadata={METADATA_KEY: described} if described else None)
+
+
+def memory_table(given: Any, where: str) -> Table:
+    """A pandas, Polars or Arrow table."""
+    table = _as_arrow(given, where)
 
     def read(wanted: Wanted, account: Account) -> Batches:
         done = 0
@@ -92,23 +115,36 @@ def arrow_table(file: IO[bytes], where: str, limits: Limits) -> Table:
     file.seek(max(size - 8, 0))
     if not is_file and file.read(8) != _END_OF_STREAM:
         raise damaged(where, "the Arrow stream lacks its end mark")
-    source: Any = file
+    mapped = _mapped(file)
+    source: Any = file if mapped is None else pa.py_buffer(mapped)
     if isinstance(file, io.BytesIO):
         source, is_file = pa.py_buffer(file.getvalue())[8 * is_file :], False  # a file wraps a stream
         with library_errors(where):
             limits.check(sum(_unpacked_size(message) + 1024 for message in pa.ipc.MessageReader.open_stream(source)))
 
-    def open_reader() -> Any:
+    def open_reader() -> tuple[Any, Any]:
         file.seek(0)
+        stream = file if source is file else pa.BufferReader(source)
         with library_errors(where):
-            return pa.ipc.open_file(source) if is_file else pa.ipc.open_stream(source)
+            return pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream), stream
 
     def read(wanted: Wanted, account: Account) -> Batches:
-        reader = open_reader()
-        batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
-        for table in from_library(_coalesced(batches, list(wanted), limits), where):
-            yield {name: table[name] for name in wanted}, file.tell() / size
+        reader, stream = open_reader()
+        share = 0.0
+
+        def batches() -> Iterator[Any]:
+            nonlocal share
+            for number, batch in enumerate(
+                map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
+            ):
+                share = (number + 1) / reader.num_record_batches if is_file else stream.tell() / size
+                yield batch
+
+        for number, table in enumerate(from_library(_coalesced(batches(), list(wanted), limits), where)):
+            yield {name: table[name] for name in wanted}, share
+            if mapped is not None and number % 4 == 3:
+                mapped.madvise(mmap.MADV_DONTNEED)
 
     with library_errors(where):
-        schema = open_reader().schema
+        schema = open_reader()[0].schema
         return Table(where, schema.names, read, metadata=our_metadata(schema), nested=list_columns(schema))

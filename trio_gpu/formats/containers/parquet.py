@@ -1,11 +1,33 @@
 """Parquet."""
 
-from typing import IO
+from typing import IO, Any
 
 from ...values.account import Account
 from .arrow import list_columns, our_metadata
-from .limits import Limits
+from .limits import Limits, Meter
+from .parquet_pages import pages
 from .table import Batches, Table, Wanted, batch_rows, damaged, from_library, library_errors
+
+_PREFIX_ENCODING = 7  # each value repeats a part of the one before, so a page can stand for any amount of text
+
+
+def _checked_batch_rows(file: IO[bytes], parquet: Any, wanted: Wanted, limits: Limits) -> int:
+    """Checks what the wanted columns' pages unpack to, and gives as many rows as can be decoded safely at once."""
+    meter, rows = Meter(limits), batch_rows(parquet.metadata.num_columns)
+    for k in range(parquet.metadata.num_columns):
+        leaf, values = parquet.schema.column(k), 0
+        if not any(leaf.path == name or leaf.path.startswith(f"{name}.") for name in wanted):
+            continue
+        for group in range(parquet.num_row_groups):
+            for page in pages(file, parquet.metadata.row_group(group).column(k)):
+                values += page.values
+                meter.spend(page.unpacked_bytes)
+                limits.check(values * leaf.length, values)
+                if page.encoding == _PREFIX_ENCODING and leaf.max_repetition_level:
+                    raise ValueError("it holds lists of text")
+                if page.encoding == _PREFIX_ENCODING:
+                    rows = min(rows, 1 + int(limits.most_bytes) // max(page.unpacked_bytes, 1))
+    return rows
 
 
 def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
@@ -17,13 +39,20 @@ def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
         rows, schema = parquet.metadata.num_rows, parquet.schema_arrow
         size = sum(parquet.metadata.row_group(k).total_byte_size for k in range(parquet.num_row_groups))
         names, metadata = schema.names, our_metadata(schema)
+        leaves = map(parquet.schema.column, range(parquet.metadata.num_columns))
+        text = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
     limits.check(size, rows)
 
     def read(wanted: Wanted, account: Account) -> Batches:
-        done = 0
+        done, reader, most = 0, parquet, batch_rows(len(names))
+        if limits.apply:
+            with library_errors(where):
+                most = _checked_batch_rows(file, parquet, wanted, limits)
+                if most == batch_rows(parquet.metadata.num_columns):  # else the small batches bound the text
+                    reader = pyarrow.parquet.ParquetFile(file, read_dictionary=text, **options)
         for group in range(parquet.num_row_groups):  # one reader for all groups would keep what it has read
             with library_errors(where):
-                batches = parquet.iter_batches(batch_rows(), [group], list(wanted))
+                batches = reader.iter_batches(most, [group], list(wanted))
             for batch in from_library(batches, where):
                 done += len(batch)
                 yield {name: batch[name] for name in wanted}, done / max(rows, done)

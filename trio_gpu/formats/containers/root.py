@@ -12,7 +12,7 @@ from ...values.account import Account
 from ...values.errors import InputError, need
 from ..names import METADATA_KEY
 from .arrays import columns_of
-from .limits import Limits
+from .limits import Limits, Meter
 from .table import Batch, Batches, Column, Table, Wanted, batch_rows, damaged, library_errors
 
 _VECTOR_MEMBERS = ("fX", "fY", "fZ")  # of a TVector3
@@ -75,6 +75,21 @@ def _column(branch: Any, part: str | int | None, start: int, stop: int) -> Colum
     return _as_column(values if part is None else values[part])
 
 
+def _check_baskets(branches: list[Any], limits: Limits) -> None:
+    """By each basket's own key, since uproot allocates by that."""
+    meter = Meter(limits)
+    for branch in branches:
+        if not hasattr(branch, "num_baskets"):
+            raise InputError("an RNTuple does not state its unpacked size; send a TTree")
+        for number in range(branch.num_baskets):
+            meter.spend(branch.basket_uncompressed_bytes(number))
+
+
+def _stated_bytes(file: IO[bytes], key_at: int) -> int:
+    file.seek(key_at + 6)
+    return int.from_bytes(file.read(4))
+
+
 def _table(name: str, tree: Any, where: str, metadata: str | None, limits: Limits) -> Table:
     where = f"{where}:{name}"
     with library_errors(where):
@@ -83,6 +98,9 @@ def _table(name: str, tree: Any, where: str, metadata: str | None, limits: Limit
 
     def read(wanted: Wanted, account: Account) -> Batches:
         limits.check(8 * len(wanted) * entries, entries)
+        if limits.apply:
+            with library_errors(where):
+                _check_baskets([tree[places[column][0]] for column in wanted], limits)
         for start in range(0, entries, 4 * batch_rows()):
             stop, batch = min(start + 4 * batch_rows(), entries), Batch()
             for column in wanted:
@@ -106,6 +124,9 @@ def root_tables(file: IO[bytes], where: str, account: Account, limits: Limits, s
         root = stack.enter_context(uproot.open(file, array_cache=None))
         if root.file.fEND > size:
             raise damaged(where, f"it should be {root.file.fEND:,} bytes long, but is {size:,}")
+        if limits.apply:
+            keys = [root.file.fSeekInfo, *(root.key(name).fSeekKey for name in root.iterkeys())]
+            limits.check(sum(_stated_bytes(file, at) for at in keys))
         kinds = root.classnames(cycle=False)
         metadata = str(root[METADATA_KEY]) if METADATA_KEY in kinds else None
         trees = {name: root[name] for name, kind in kinds.items() if kind.endswith(("TTree", "Ntuple", "NTuple"))}

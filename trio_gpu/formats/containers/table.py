@@ -38,8 +38,9 @@ class Table:
     nested: Collection[str] = ()  # the columns with a list of values in each row
 
 
-def batch_rows() -> int:
-    return BATCH_ROWS
+def batch_rows(columns: int = 15) -> int:
+    """A table of hits is narrow, so its batches can be longer."""
+    return BATCH_ROWS * (4 if columns < 12 else 1)
 
 
 def damaged(where: str, cause: object) -> InputError:

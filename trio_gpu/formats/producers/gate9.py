@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,8 @@ _TXT_DIGITS = 10
 
 
 def _hits_kind(table: str, roles: Collection[str]) -> HitKind:
-    return steps_kind(roles, {"eventid": "eventID", "trackid": "trackID", "parentid": "parentID"})
+    kind = steps_kind(roles, {"eventid": "eventID", "trackid": "trackID", "parentid": "parentID"})
+    return replace(kind, may_be_labelled="sourcetype" in roles or "gammatype" in roles)
 
 
 def _positronium_labels(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

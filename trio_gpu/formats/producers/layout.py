@@ -42,6 +42,7 @@ class Layout:
     producer: Producer
     no_energies: str = ""  # the message that says which columns are absent
     ignored: tuple[str, ...] = ()  # optional columns whose length is not the table's
+    took_units: bool = False  # from the options
 
     def wanted(self, roles: tuple[str, ...] = ()) -> Wanted:
         def kind(role: str) -> Literal["real", "time", "id"]:
@@ -185,11 +186,13 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     roles = needed + [role for role in optional if role not in ignored]
     if not all(role in roles for role in TRUE):
         roles = [role for role in roles if role not in TRUE]
-    columns = {role: _column(table, role, _one_claim(table, role, claims[role], length), given_units) for role in roles}
+    chosen = {role: _one_claim(table, role, claims[role], length) for role in roles}
+    columns = {role: _column(table, role, claim, given_units) for role, claim in chosen.items()}
+    took_units = any(dimension(role) and not claim.unit for role, claim in chosen.items())
     no_energies = ""
     if absent:
         by_design = producer is not PLAIN and not any(map(producer.spelling, ENERGIES))
         no_energies = (
             f"{table.where}: {producer.name} gives no energies" if by_design else _lacking(table, producer, absent)
         )
-    return Layout(shape, columns, producer, no_energies, tuple(claims[role][0].name for role in ignored))
+    return Layout(shape, columns, producer, no_energies, tuple(claims[role][0].name for role in ignored), took_units)

@@ -173,7 +173,8 @@ def petsird_source(
         pairs = {(kind, kind) for (kind,) in seen["singleEvents"]}
     pairs = pairs or {(a, b) for a, b in seen["promptEvents"] if a == b} or {(0, 0)}
     with _known_model(where):
-        origin = Origin(where, scanner=header.scanner(given, pairs, has_triples, account))
+        scanner = header.scanner(given, pairs, has_triples, account)
+    origin = Origin(where, scanner=scanner, heeds=frozenset({"tree", "flip_tof"} if has_triples else {"tree"}))
 
     def triples(account: Account) -> Iterator[tuple[Events, float]]:
         reading = _Pass(file, where, options, account)

@@ -49,7 +49,7 @@ class Rows:
 
     def whole(self, role: str) -> np.ndarray:
         column = self._column(role)[0]
-        if isinstance(column, np.ndarray) and column.dtype.kind == "i" and type(column) is np.ndarray:
+        if type(column) is np.ndarray and column.dtype.kind == "i":
             return as_numbers(*self._column(role))[0]
         values = self.ids(role)
         if not isinstance(values, np.ndarray):
@@ -105,7 +105,7 @@ class Rows:
         status = self.real("status")
         if not np.isin(status, np.arange(256)).all():
             raise InputError(f"{self._column('status')[1]} must hold a status code in every row")
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             position, chi2 = self._stack(["x", "y", "z"]).astype("f4"), self.real("chi2").astype("f4")
             return Vertices(position, np.full(self.count, np.nan), covariance.astype("f4"), chi2, status.astype("u1"))
 
@@ -161,7 +161,7 @@ class Rows:
             labels["event"] = labels["entry"] = entries
         if "eventid" in self:
             labels["event"], missing = self._event_numbers(text_ids)
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             x, y, z, energy = (self.real(role).astype(np.float32, copy=False) for role in "xyze")
         hits = Hits(x, y, z, labels.pop("time_ps"), energy, labels)
         if missing is None:

@@ -29,6 +29,7 @@ class Origin:
     scanner: Scanner | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     no_energies: str = ""  # the message that says so
+    heeds: frozenset[str] = frozenset()  # those of its format's reading options that bear on it
 
 
 # Each `read` starts at the top, counts its rows in the account, and gives with each batch the share read so far.
@@ -51,13 +52,13 @@ class VertexSource:
 class HitSource:
     """`read` also takes the numbers of the text ids seen so far, and adds to them.
 
-    `clock` gives the times alone, in the batches of `read`, more cheaply.
+    `clock` gives the times alone, in the batches of `read`, more cheaply. It is None if they are known to be in order.
     """
 
     origin: Origin
     read: Callable[[Account, dict[str, int]], Iterator[tuple[Hits, float]]]
     kind: HitKind
-    clock: Callable[[], Iterator[Clock]]
+    clock: Callable[[], Iterator[Clock]] | None
 
 
 Source = EventSource | HitSource | VertexSource

@@ -17,8 +17,11 @@ import pyarrow.compute as pc
 from ...values.errors import InputError, need
 from ..names import METADATA_KEY
 from ..schema import as_numpy
+from ..sidecar import write_sidecar
 from .atomic import start_flush, whole_file
 from .text import write_csv
+
+_TEXT_ENDINGS = (".csv", ".tsv", ".csv.gz")
 
 # A writer takes the file, the schema and the tables, and a call for the metadata as it stands.
 Describe = Callable[[], str]
@@ -122,7 +125,7 @@ def _write_root(file: IO[bytes], schema: Any, tables: Iterator[Any], describe: D
         types = {
             f.name: "string" if pa.types.is_string(f.type) else as_numpy(pa.array([], f.type)).dtype for f in schema
         }
-        tree = root.mktree("vertices" if "status" in types else "events", types)
+        tree = root.mktree("vertices" if "status" in types else "singles" if "e_kev" in types else "events", types)
         for table in filter(len, tables):
             columns = {name: as_numpy(table[name]) for name in schema.names}
             tree.extend({name: awkward.Array(c.tolist()) if c.dtype == object else c for name, c in columns.items()})
@@ -190,3 +193,5 @@ def write_tables(path: Path, tables: Iterable[Any], describe: Callable[[], dict[
 
     with whole_file(path) as file:
         write_to(file, writer, flushing(), describe)
+    if path.name.lower().endswith(_TEXT_ENDINGS) and describe():
+        write_sidecar(path, describe())

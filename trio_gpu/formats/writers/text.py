@@ -9,12 +9,15 @@ import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...values.progress import checkpoint
+
 _ROWS = 8192
 
 
 def _numbers(columns: list[Any], delimiter: bytes, end: bytes) -> Any:
     """Each row's cells of some columns of one type, followed by `end`."""
-    block = np.column_stack([column.to_numpy() for column in columns])
+    block = np.column_stack([column.to_numpy(zero_copy_only=False) for column in columns])
+    block = block.view(np.uint8) if block.dtype == bool else block
     text = orjson.dumps(block.ravel(), option=orjson.OPT_SERIALIZE_NUMPY)
     if not np.isfinite(block).all():
         text = text.replace(b"null", b"nan")
@@ -55,4 +58,5 @@ def write_csv(file: IO[bytes], schema: Any, tables: Iterator[Any], describe: obj
     file.write(delimiter.join(name.encode() for name in schema.names) + b"\n")
     for table in tables:
         for batch in filter(len, table.to_batches(_ROWS)):
+            checkpoint()
             file.write(_lines(batch, delimiter))

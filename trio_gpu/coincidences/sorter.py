@@ -1,0 +1,184 @@
+"""The standard selection on singles: every three in a window are a candidate, and the best fits win."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import backends
+from ..backends.numpy_kernels.sorter import scrambled, spread
+from ..backends.rules import MOST_IN_WINDOW, Count, Found, Kind
+from ..fit.probability import chi2_limit
+from ..fit.selection import STATUS_OF, cut_fits, kernel_rules
+from ..fit.solver import Fit, withdraw_coarse
+from ..values.account import Account
+from ..values.events import Events
+from ..values.hits import Hits, label, with_columns
+from ..values.pairs import Pairs, SideData
+from ..values.threads import core_count, map_in_order
+from ..values.vertices import Status, Vertices, count_statuses
+from .groups import numbered, starts_of
+from .ordering import in_order
+from .pieces import Piece, pieces
+from .triples import events_of
+
+_DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Kind`
+_WEIGHTS = np.array([0, 1, -2])  # kernels/sorter.h says why
+_MOST_SINGLES = 1 << 20  # in one call of the kernel
+
+
+@dataclass(frozen=True)
+class Sorted:
+    """What one piece gave. `candidates` passed the rules, and `fits` are their TRIO vertices."""
+
+    piece: Piece
+    events: Events
+    vertices: Vertices
+    candidates: Events
+    fits: Vertices
+    account: Account
+    accidentals: np.ndarray
+    pairs: Pairs
+
+
+def window_candidates(hits: Hits, window_ps: float) -> Events:
+    """Every three hits within the window, before any rule."""
+    first = np.arange(len(hits))
+    end = hits.time_ps.searchsorted(hits.time_ps + int(window_ps), "right")
+    i, j = spread(first + 1, np.where(end - first > MOST_IN_WINDOW, 0, end))
+    pair, k = spread(j + 1, end[i])
+    return events_of(hits, np.column_stack([i[pair], j[pair], k]))
+
+
+def _winners(members: np.ndarray, chi2: np.ndarray) -> np.ndarray:
+    """Whether each triple fits better than every other that shares a hit with it."""
+    rank = np.argsort(np.argsort(chi2, kind="stable"))
+    hits, hit = np.unique(members, return_inverse=True)
+    best = np.full(len(hits), len(rank))
+    np.minimum.at(best, hit.ravel(), np.repeat(rank, 3))
+    return (best[hit.reshape(-1, 3)] == rank[:, None]).all(axis=1)
+
+
+def _in_order(rows: np.ndarray) -> np.ndarray:
+    """By their first, second and third single, which a piece numbers in 21 bits."""
+    i, j, k = rows[:, 1:].T.astype(np.int64)
+    return rows.take(np.argsort(i << 42 | j % 2**21 << 21 | k % 2**21), axis=0)
+
+
+class Sorter:
+    """`fit` has a selection. `side` gathers the pairs and the delayed windows."""
+
+    def __init__(self, fit: Fit, side: SideData) -> None:
+        assert fit.selection is not None
+        self._selection, self._side = fit.selection, side
+        self._threads, self._fit = fit.threads or core_count(), dataclasses.replace(fit, threads=1)
+        rules = kernel_rules(fit.selection)[0]
+        self.window_ps, self.delay_ps = int(rules["window_ps"]), int(rules["delay_ps"])
+        self._before = 2 * self.window_ps + int(rules["near_ps"])
+        self._after = 2 * self.delay_ps + 3 * self.window_ps + int(rules["near_ps"])
+        self.spacing_ps = 2 * self._after  # of decays that never meet in any window
+
+    def _kernel(self, hits: Hits, own: slice, halvings: int) -> Found:
+        rules = kernel_rules(self._selection, halvings)
+        return backends.run(self._fit.backend, lambda backend: backend.sort(hits, own, rules))
+
+    def _rivals(self, piece: Piece) -> list[np.ndarray]:
+        """The candidates that begin just outside the piece's own singles, and may share a hit with one inside."""
+        time, own, rows = piece.hits.time_ps, piece.own, []
+        first = int(time.searchsorted(time[own.start] - self.window_ps))
+        last = int(time.searchsorted(time[own.stop - 1] + self.window_ps, "right"))
+        for start, stop in ((first, own.start), (own.stop, last)):
+            if start < stop:
+                low, high = time.searchsorted([time[start] - self._before, time[stop - 1] + self._after]).tolist()
+                found = self._kernel(piece.hits[low:high], slice(start - low, stop - low), -1).rows
+                rows.append(found[found[:, 0] == Kind.TRIPLE] + [0, low, low, low])
+        return rows
+
+    def _pairs(self, hits: Hits, rows: np.ndarray) -> Pairs:
+        ends, delayed = rows[:, 1:3].astype(np.intp), rows[:, 0] == Kind.DELAYED_PAIR
+        time, fraction = hits.time_ps[ends], label(hits, "fraction_ps")[ends]
+        lag = time[:, 1] - time[:, 0] - self.delay_ps * delayed + (fraction[:, 1] - fraction[:, 0])
+        places = np.stack([axis[ends] for axis in (hits.x_mm, hits.y_mm, hits.z_mm)], axis=-1)
+        return Pairs(places, lag.astype(np.float32), scrambled(time[:, 0]), delayed)
+
+    def _fitted(self, hits: Hits, rows: np.ndarray) -> tuple[Events, Vertices]:
+        events = events_of(hits, rows[:, 1:].astype(np.intp))
+        events.times_ps[...] -= self.delay_ps * _DELAYS[rows[:, 0]]
+        fits = self._fit.plain("trio", events.arrays)
+        if events.time_step_ps is not None:
+            withdraw_coarse(fits, events.time_step_ps, self._fit.scanner)
+        return events, fits
+
+    def sort(self, piece: Piece) -> Sorted:
+        hits, own = piece
+        found = self._kernel(hits, own, self._side.halvings if self._side.most_pairs else -1)
+        is_pair = found.rows[:, 0] >= Kind.PAIR
+        rows = _in_order(np.concatenate([found.rows[~is_pair], *self._rivals(piece)]))
+        events, fits = self._fitted(hits, rows)
+        cut_fits(fits, fits, events.positions_mm, chi2_limit(self._fit.min_probability), self._selection)
+        status = fits.status
+        good, prompt = status == Status.OK, rows[:, 0] == Kind.TRIPLE
+        mine = prompt & (rows[:, 1] >= own.start) & (rows[:, 1] < own.stop)
+        wins = np.zeros(len(rows), bool)
+        wins[good & prompt] = _winners(rows[good & prompt, 1:], fits.chi2[good & prompt])
+
+        delayed = good & ~prompt
+        accidentals = np.column_stack([fits.position_mm[delayed], fits.chi2[delayed], _WEIGHTS[rows[delayed, 0]]])
+        account = _account_of(found.counts, status[mine & ~good], int((mine & good & ~wins).sum()))
+        account.singles, account.accidentals = own.stop - own.start, float(accidentals[:, 4].sum())
+        account.rows_used = int(label(hits, "rows")[rows[mine & wins, 1:]].sum())
+        unused = hits.labels["rows"][own].sum() if "rows" in hits.labels else account.singles
+        account.left_out["singles in no good triple"] = int(unused - account.rows_used - found.counts[Count.IN_BURST])
+
+        chosen, vertices = events[mine & wins], fits[mine & wins]
+        if self._fit.method != "trio":
+            vertices = self._fit.plain(self._fit.method, chosen.arrays)
+        pairs = self._pairs(hits, _in_order(found.rows[is_pair]))
+        return Sorted(piece, chosen, vertices, events[mine], fits[mine], account, accidentals.astype("f4"), pairs)
+
+    def prompt_pairs(self, hits: Hits, halvings: int) -> tuple[np.ndarray, Pairs]:
+        """The two singles of each pair, and the pairs."""
+        rows = self._kernel(hits, slice(0, len(hits)), halvings).rows
+        rows = _in_order(rows[rows[:, 0] == Kind.PAIR])
+        return rows[:, 1:3], self._pairs(hits, rows)
+
+    def add_pairs_of_decays(self, hits: Hits, start_ps: int, account: Account) -> int:
+        """Of hits whose label `decay` groups them. They get a new clock from `start_ps` on; returns its end."""
+        starts = starts_of(hits.labels["decay"])
+        decay = numbered(starts, len(hits))
+        lag = np.minimum(hits.time_ps - np.minimum.reduceat(hits.time_ps, starts)[decay], self.delay_ps // 2)
+        hits = in_order(with_columns(hits, time_ps=start_ps + self.spacing_ps * decay + lag), ("time_ps",))
+        pairs = self.prompt_pairs(hits, 0)[1]
+        self._side.add_pairs(pairs)
+        account.pairs += len(pairs)
+        return start_ps + self.spacing_ps * len(starts)
+
+    def run(self, blocks: Iterable[Hits], account: Account, watch: Callable[[Sorted], None]) -> Iterator[Sorted]:
+        """Enters all but the good triples in the account, and in the side data."""
+        short = (hits[start : start + _MOST_SINGLES] for hits in blocks for start in range(0, len(hits), _MOST_SINGLES))
+        times: dict[int, tuple[int, int]] = {}  # by run
+        for found in map_in_order(self.sort, pieces(short, self._before, self._after), self._threads):
+            hits, own = found.piece
+            run = int(label(hits, "run")[0])
+            times[run] = times.get(run, (int(hits.time_ps[own.start]),))[0], int(hits.time_ps[own.stop - 1])
+            account.add(found.account)
+            self._side.add_accidentals(found.accidentals)
+            self._side.add_pairs(found.pairs)
+            self._side.singles += found.account.singles
+            watch(found)
+            yield found
+        self._side.intervals_ps += times.values()
+        account.duration_s += sum(end - start for start, end in times.values()) / 1e12
+
+
+def _account_of(counts: np.ndarray, failed_fits: np.ndarray, losers: int) -> Account:
+    rejected = Counter({status.name.lower(): int(counts[count]) for count, status in STATUS_OF.items() if count})
+    rejected.update(count_statuses(failed_fits))
+    rejected["shares_a_hit"] = losers
+    account = Account(
+        rejected=+rejected, pairs=int(counts[Count.PAIRS]), delayed_pairs=int(counts[Count.DELAYED_PAIRS])
+    )
+    account.leave_out(f"in a burst of over {MOST_IN_WINDOW} singles in one window", counts[Count.IN_BURST])
+    return account

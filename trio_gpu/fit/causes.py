@@ -1,0 +1,149 @@
+"""Why a batch does not fit. Each common mistake is undone on a sample, to see whether that mends it."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..values.scanner import ELECTRON_KEV, FWHM_PER_SIGMA, Scanner
+from .quality import WELL_FITTING, Sample, crystal_share, fit_chi2, fits_badly
+
+BACKGROUND = (
+    "many triples are background, such as accidentals, scatter or two-photon decays, which the standard "
+    "selection would remove"
+)
+_TOTAL_KEV = 2 * ELECTRON_KEV
+_MEDIAN_CHI2 = 2.37
+_SIGMA_PER_MAD = 1.4826
+
+Repair = tuple[str, Sample]
+
+
+def _since_first(times: np.ndarray) -> np.ndarray:
+    return times - times.min(axis=1, keepdims=True)
+
+
+def _median_chi2(sample: Sample, scanner: Scanner) -> float:
+    return float(np.median(np.nan_to_num(fit_chi2(sample, scanner), nan=np.inf)))
+
+
+def _good_share(chi2: np.ndarray) -> float:
+    return float((chi2 < WELL_FITTING).mean())
+
+
+def _radius_mm(positions: np.ndarray) -> float:
+    return float(np.median(np.hypot(positions[..., 0], positions[..., 1])))
+
+
+def _time_unit(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
+    """A triple's times spread over about as many ps as the ring has mm across."""
+    if not (spread := float(np.median(sample.lags.max(axis=1)))) > 0:
+        return
+    best = 2 * _radius_mm(sample.positions) / spread
+    for step in (2, 1.15):
+        tried = best * step ** np.arange(-4.0, 5)
+        best = min(tried, key=lambda unit: _median_chi2(sample._replace(lags=sample.lags * unit), scanner))
+    if not 0.75 < best < 1.33:
+        cause = f"the times are not in ps, but in clock ticks or another unit, of about {float(f'{best:.2g}'):g} ps"
+        yield cause, sample._replace(lags=sample.lags * best)
+
+
+def _repairs(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
+    positions, lags, energies, times = sample
+    transposed = sample._replace(positions=positions.transpose(0, 2, 1))
+    yield "the positions' axes are transposed, as (event, xyz, hit); they must be (event, hit, xyz)", transposed
+    yield "the times and the energies are swapped", sample._replace(lags=_since_first(energies), energies=times)
+    yield "the times are reversed: their sign is wrong", sample._replace(lags=_since_first(-lags))
+    for order in map(list, list(itertools.permutations(range(3)))[1:]):
+        yield "the energies are not in the order of their hits", sample._replace(energies=energies[:, order])
+        yield "the times are not in the order of their hits", sample._replace(lags=lags[:, order])
+        yield (
+            "the positions are not in the order of the times and energies",
+            sample._replace(positions=positions[:, order]),
+        )
+    total, radius = float(np.median(energies.sum(axis=1))), _radius_mm(positions)
+    if total > 0 and not 0.97 < total / _TOTAL_KEV < 1.03:
+        cause = f"the energies' unit or calibration is off: one of their units is about {_TOTAL_KEV / total:.3g} keV"
+        yield cause, sample._replace(energies=energies * _TOTAL_KEV / total)
+    if radius > 0 and not 0.8 < (unit := (scanner.radius_mm + scanner.crystal_depth_mm / 2) / radius) < 1.25:
+        cause = f"the positions are not in mm: their unit of length is about {float(f'{unit:.2g}'):g} mm"
+        yield cause, sample._replace(positions=positions * unit)
+    yield from _time_unit(sample, scanner)
+
+
+def _mending(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[tuple[float, str]]:
+    """The repairs that help much, each with the share that then fits well, best first."""
+    before = _good_share(chi2)
+    shares = [(_good_share(fit_chi2(mended, scanner)), cause) for cause, mended in _repairs(sample, scanner)]
+    return sorted((each for each in shares if each[0] > max(0.4, before + 0.5 * (0.95 - before))), reverse=True)
+
+
+def _resolutions(sample: Sample, scanner: Scanner) -> tuple[str, bool] | None:
+    """The resolutions that the data suggest, and whether the data are sound with them."""
+    sums = sample.energies.sum(axis=1)
+    sigma = _SIGMA_PER_MAD * float(np.median(np.abs(sums - np.median(sums))))
+    eta = float(np.clip(sigma / math.sqrt(_TOTAL_KEV), 0.01, 100))
+    if abs(np.median(sums) - _TOTAL_KEV) > 0.5 * sigma + 10 or eta > 8:
+        return None
+    eta = scanner.energy_eta if 0.85 < eta / scanner.energy_eta < 1.15 else eta
+    low, high = 1.0, 1e5
+    for _ in range(12):
+        tried = dataclasses.replace(scanner, crt_ps=math.sqrt(low * high), energy_eta=eta)
+        low, high = (tried.crt_ps, high) if _median_chi2(sample, tried) > _MEDIAN_CHI2 else (low, tried.crt_ps)
+    chi2 = fit_chi2(sample, tried)
+    sound = not fits_badly(chi2) and (~(chi2 < 16.3)).mean() < 0.02 + 2 / len(chi2) and tried.crt_ps < 9e4
+    timing = f"timing resolution is a CRT of about {float(f'{tried.crt_ps:.2g}'):g} ps, not {scanner.crt_ps:g}"
+    energy = f"energy resolution is about {eta * FWHM_PER_SIGMA / math.sqrt(511):.0%} FWHM (energy_eta {eta:.2g})"
+    if 0.75 < tried.crt_ps / scanner.crt_ps < 1.25:
+        timing = f"CRT is about {scanner.crt_ps:g} ps, as given"
+    return f"the scanner's resolutions are wrong: the data's {timing}, and their {energy}", sound
+
+
+def geometry(hits: np.ndarray, scanner: Scanner) -> str:
+    """Why hits, (N, 3), lie outside the crystals."""
+    for axes in ([1, 2, 0], [2, 0, 1]):
+        if crystal_share(hits[:, axes], scanner) > 0.9:
+            return f"the scanner's axis is along {'xyz'[axes[2]]} in these positions, but it must be z"
+    terms = np.column_stack([2 * hits[:, :2], np.ones(len(hits))])
+    squared = (hits[:, :2] ** 2).sum(axis=1)
+    x, y, _ = np.linalg.lstsq(terms, squared)[0] if np.isfinite(squared).all() else (0, 0, 0)
+    centre = np.array([x, y, (hits[:, 2].max() + hits[:, 2].min()) / 2])
+    if np.linalg.norm(centre) > 0.02 * scanner.radius_mm and crystal_share(hits - centre, scanner) > 0.97:
+        return f"the positions' origin is not the scanner's centre, which lies at about {np.rint(centre).tolist()} mm"
+    return (
+        f"the scanner's radius or length is wrong: hits lie about {_radius_mm(hits):.0f} mm from the axis and up to "
+        f"{np.abs(hits[:, 2]).max():.0f} mm along it, but its ring has a radius of {scanner.radius_mm:g} to "
+        f"{scanner.radius_mm + scanner.crystal_depth_mm:g} mm and ends at {scanner.length_mm / 2:g} mm"
+    )
+
+
+def _unmended(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[str]:
+    """Where no one repair helps."""
+    good, total = _good_share(chi2), float(np.median(sample.energies.sum(axis=1)))
+    resolutions = _resolutions(sample, scanner)
+    if resolutions and resolutions[1]:
+        mixed_up = "the times or the energies belong to other hits or events"
+        return [resolutions[0], mixed_up] if good < 0.5 else [resolutions[0]]
+    if total < 0.8 * _TOTAL_KEV and good < 0.25:
+        partial = "the energies are Compton deposits, as in plastic, and not whole photons; TReco needs none"
+        return [partial, BACKGROUND]
+    if good > 0.1:
+        return [BACKGROUND, resolutions[0]] if resolutions else [BACKGROUND]
+    return [BACKGROUND, "the positions, times and energies are not of the same hits or events"]
+
+
+def likeliest(
+    sample: Sample, scanner: Scanner, chi2: np.ndarray | None, outside: bool, split: bool, units: list[str]
+) -> list[str]:
+    """`chi2` is given if it is too large. `units` are signs of a wrong unit or a coarse clock."""
+    mending = [] if chi2 is None else _mending(sample, scanner, chi2)
+    found = [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1] + units
+    if outside and not any("positions" in cause for cause in found):
+        found.append(geometry(sample.positions.reshape(-1, 3), scanner))
+    if split and not found:
+        found.append(BACKGROUND)
+    elif chi2 is not None and not mending and not units:
+        found += _unmended(sample, scanner, chi2)
+    return list(dict.fromkeys(found))

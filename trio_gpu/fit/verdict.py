@@ -1,0 +1,77 @@
+"""Whether a batch fits its scanner: by chi2, by the energy sum, and by where its hits lie.
+
+Each test asks whether more events fail than sound data could ever make fail, so a sound batch of any
+size raises an alarm about once in a million.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.cpu import on_host
+from ..values.checks import unit_warnings
+from ..values.events import Events
+from ..values.scanner import Scanner
+from ..values.vertices import NO_TIME, Vertices
+from . import causes
+from .quality import Sample, crystal_share, fit_chi2, fits_badly, is_mostly_split, too_many
+from .solver import Fit
+
+SAMPLE_EVENTS = 400
+_FEWEST_EVENTS = 8
+_OUTSIDE_SHARE = 0.02  # of sound hits, in a scanner that is not quite a cylinder
+
+
+class Verdict(NamedTuple):
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def _sample(events: Events, found: Vertices) -> tuple[Sample, np.ndarray]:
+    """Evenly spread, and without events that lack a position or a time. Also gives their chi2."""
+    rows = slice(None, None, 1 + (len(events) - 1) // SAMPLE_EVENTS)
+    positions, times, energies, chi2 = on_host([array[rows] for array in (*events.arrays, found.chi2)])
+    known = np.isfinite(positions).all(axis=(1, 2)) & np.isfinite(times).all(axis=1)
+    if times.dtype == np.int64:
+        known &= (times != NO_TIME).all(axis=1)
+    if not np.isnan(energies).all():
+        known &= np.isfinite(energies).all(axis=1)
+    times = times[known].astype(float if times.dtype.kind == "f" else np.int64)
+    lags = (times - times.min(axis=1, keepdims=True, initial=times.max(initial=0))).astype(float)
+    return Sample(positions[known].astype(float), lags, energies[known].astype(float), times.astype(float)), chi2[known]
+
+
+def _figures(sample: Sample, chi2: np.ndarray, inside: float) -> str:
+    figures = []
+    if np.isfinite(chi2).any():
+        figures.append(f"median chi2 {np.median(chi2[np.isfinite(chi2)]):.3g}, where 2.4 is right")
+    if np.isfinite(sample.energies).all():
+        figures.append(f"energies sum to {np.median(sample.energies.sum(axis=1)):.4g} keV, where 1022 is right")
+    return "; ".join([*figures, f"{inside:.0%} of hits lie in the crystals"])
+
+
+def lie_outside(positions: np.ndarray, scanner: Scanner) -> bool:
+    """Of hits, (N, 3). One event's three are not independent, so they count as one."""
+    return too_many((1 - crystal_share(positions, scanner)) * len(positions) / 3, len(positions) // 3, _OUTSIDE_SHARE)
+
+
+def verdict(events: Events, found: Vertices, fit: Fit) -> Verdict:
+    if len(events) < _FEWEST_EVENTS:
+        return Verdict()
+    with np.errstate(all="ignore"):
+        sample, chi2 = _sample(events, found)
+        if len(chi2) < _FEWEST_EVENTS:
+            return Verdict()
+        scanner, hits, measured = fit.scanner, sample.positions.reshape(-1, 3), np.isfinite(sample.energies).all()
+        if measured and (fit.method != "trio" or fits_badly(chi2)):
+            chi2 = fit_chi2(sample, scanner)  # TRIO's, and allowing for the crystals' size
+        misfit, outside = measured and fits_badly(chi2), lie_outside(hits, scanner)
+        split, units = is_mostly_split(sample, scanner), unit_warnings(*events.arrays, scanner)
+        if not (misfit or outside or split or units):
+            return Verdict()
+        likeliest = causes.likeliest(sample, scanner, chi2 if misfit else None, outside, split, units)
+        figures = _figures(sample, chi2, crystal_share(hits, scanner))
+    if likeliest[0] == causes.BACKGROUND and (fit.selection or (fit.min_probability and not split)):
+        return Verdict(notes=(f"many triples look like background, which is what the cut is for: {figures}",))
+    listed = "; ".join(f"({number}) {cause}" for number, cause in enumerate(likeliest[:3], 1))
+    return Verdict(warnings=(f"the data do not fit the scanner: {figures}. Likeliest causes: {listed}",))

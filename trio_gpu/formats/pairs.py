@@ -1,0 +1,66 @@
+"""The .pairs file beside a vertex table: the photopeak pairs and the delayed windows of the same singles.
+
+It is Parquet. A row is a pair, a delayed pair, or the vertex of a delayed triple.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..values.pairs import Pairs, SideData, join_pairs
+from ..values.scanner import Scanner
+from .containers.arrow import our_metadata
+from .containers.table import library_errors
+from .schema import checked_metadata, metadata
+from .writers.atomic import whole_file
+from .writers.tables import WRITERS, write_to
+
+ENDING = ".pairs"
+_PAIR, _DELAYED_PAIR, _DELAYED_TRIPLE = 0, 1, 2
+_ENDS = [f"{axis}{end}_mm" for end in "12" for axis in "xyz"]
+
+
+def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
+    columns = {"kind": kind.astype(np.uint8), **dict(zip(_ENDS, np.ascontiguousarray(ends.T), strict=True))}
+    types = {"lag_ps": np.float32, "scramble": np.uint32, "chi2": np.float32, "weight": np.int8}
+    return pa.table(columns | {name: others.get(name, 0 * kind).astype(each) for name, each in types.items()})
+
+
+def write_pairs(path: Path, side: SideData, scanner: Scanner, token: str) -> None:
+    """`token` also stands in the vertex table, and ties the two files together."""
+    pairs, delayed = join_pairs(side.pairs), side.accidental_rows()
+    tables = [
+        _table(pairs.delayed, pairs.ends_mm.reshape(-1, 6), lag_ps=pairs.lag_ps, scramble=pairs.scramble),
+        _table(
+            np.full(len(delayed), _DELAYED_TRIPLE), np.tile(delayed[:, :3], 2), chi2=delayed[:, 3], weight=delayed[:, 4]
+        ),
+    ]
+    about = {"halvings": side.halvings, "intervals_ps": side.intervals_ps, "singles": side.singles, "token": token}
+    described = metadata("pairs", scanner, **about, delayed_windows=side.accidentals is not None)
+    with whole_file(path) as file:
+        write_to(file, WRITERS["parquet"], tables, lambda: described)
+
+
+def read_pairs(path: Path, token: str, side: SideData) -> bool:
+    """Add a file's content to `side`. False if it belongs to another vertex table."""
+    import pyarrow.parquet
+
+    with library_errors(str(path)), pyarrow.parquet.ParquetFile(path, page_checksum_verification=True) as file:
+        about = checked_metadata(our_metadata(file.metadata), str(path))
+        if about.get("token") != token:
+            return False
+        table = file.read()
+        columns = {name: table[name].to_numpy() for name in ("kind", "lag_ps", "scramble", "chi2", "weight")}
+        ends = np.column_stack([table[name].to_numpy() for name in _ENDS])
+        side.halve(int(about["halvings"]))
+        side.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
+        side.singles += int(about["singles"])
+    pair = columns["kind"] != _DELAYED_TRIPLE
+    side.add_pairs(
+        Pairs(ends.reshape(-1, 2, 3), columns["lag_ps"], columns["scramble"], columns["kind"] == _DELAYED_PAIR)[pair]
+    )
+    if about.get("delayed_windows"):
+        side.add_accidentals(np.column_stack([ends[:, :3], columns["chi2"], columns["weight"]])[~pair])
+    return True

@@ -1,0 +1,111 @@
+"""A real scan: decays on a Poisson clock, in a body and in the crystals themselves.
+
+Time is cut into slabs that depend only on the options, and each has its own random stream. So a seed
+gives the same scan whatever the threads.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.world import Decay
+from ..values.hits import Hits, join_hits
+from ..values.scanner import Scanner
+from ..values.threads import map_in_order
+from ..values.volume import Volume
+from .detection import Decays, Detection
+from .sources import Source, sample_each
+
+_SLAB_DECAYS = 32_768  # on average; changing it changes what a seed gives
+_PS_PER_S = 10**12
+_BLUR_SIGMAS = 10
+
+
+class Slab(NamedTuple):
+    number: int
+    start_ps: int
+    end_ps: int
+    first_decay: int
+    decays: int
+
+
+def in_crystals(scanner: Scanner, rng: np.random.Generator, n: int) -> np.ndarray:
+    """(3, n), uniform over the ring."""
+    area, turn, along = rng.random((3, n), np.float32)
+    inner, outer = scanner.radius_mm, scanner.radius_mm + scanner.crystal_depth_mm
+    radius, angle = np.sqrt(inner**2 + area * (outer**2 - inner**2)), 2 * np.pi * turn
+    return np.stack([radius * np.cos(angle), radius * np.sin(angle), (along - 0.5) * scanner.length_mm])
+
+
+def _merged(slabs: Iterable[tuple[Slab, Hits]], slack_ps: int) -> Iterator[tuple[Hits, int]]:
+    """A slab's last singles can come after the next one's first. Gives each block with the time reached."""
+    late: list[Hits] = []
+    end_ps = 0
+    for slab, hits in slabs:
+        if late:
+            early = int(hits.time_ps.searchsorted(late[0].time_ps[-1]))
+            seam = join_hits([*late, hits[:early]])
+            hits = join_hits([seam[np.argsort(seam.time_ps, kind="stable")], hits[early:]])
+        safe, end_ps = int(hits.time_ps.searchsorted(slab.end_ps - slack_ps)), slab.end_ps
+        late = [hits[safe:]] if safe < len(hits) else []
+        yield hits[:safe], end_ps
+    yield from ((hits, end_ps) for hits in late)
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """Checked options. `fraction` has a three-photon share for each source, or is a map of them."""
+
+    sources: Sequence[Source]
+    fraction: Sequence[float] | Volume
+    detection: Detection
+    activity_mbq: float
+    intrinsic_mbq: float
+    seconds: float
+    seed: int
+    truth: bool
+
+    @property
+    def decays_per_second(self) -> float:
+        return 1e6 * (self.activity_mbq + self.intrinsic_mbq)
+
+    def slabs(self) -> Iterator[Slab]:
+        rng, first, end = np.random.default_rng([self.seed, 0]), 0, round(self.seconds * _PS_PER_S)
+        length = math.ceil(_PS_PER_S * min(_SLAB_DECAYS / self.decays_per_second, 1))
+        for number, start in enumerate(range(0, end, length), 1):
+            stop = min(start + length, end)
+            count = int(rng.poisson(self.decays_per_second * (stop - start) / _PS_PER_S))
+            yield Slab(number, start, stop, first, count)
+            first += count
+
+    def _annihilations(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Their places and kinds."""
+        places, source = sample_each(self.sources, rng, n)
+        share = self.fraction.at(*places) if isinstance(self.fraction, Volume) else np.take(self.fraction, source)
+        return places, int(Decay.TWO_PHOTONS) + (rng.random(n) < share)
+
+    def decays(self, slab: Slab, rng: np.random.Generator) -> Decays:
+        n = slab.decays
+        clock = np.cumsum(rng.standard_exponential(n + 1))  # given their number, Poisson times are these, scaled
+        time = slab.start_ps + (clock[:n] * ((slab.end_ps - slab.start_ps) / clock[n])).astype(np.int64)
+        intrinsic = rng.random(n) < 1e6 * self.intrinsic_mbq / self.decays_per_second
+        in_body, in_ring = np.flatnonzero(~intrinsic), np.flatnonzero(intrinsic)
+        place, kind = np.empty((3, n), np.float32), np.full(n, Decay.LUTETIUM, np.uint8)
+        of_body, kind[in_body] = self._annihilations(rng, len(in_body))
+        of_ring = in_crystals(self.detection.scanner, rng, len(in_ring))
+        for axis in range(3):
+            place[axis][in_body], place[axis][in_ring] = of_body[axis], of_ring[axis]
+        return Decays(time, place, kind)
+
+    def singles_of(self, slab: Slab) -> tuple[Slab, Hits]:
+        rng = np.random.default_rng([self.seed, slab.number])
+        return slab, self.detection.singles(self.decays(slab, rng), rng, slab.first_decay if self.truth else None)
+
+    def singles(self, threads: int) -> Iterator[tuple[Hits, float]]:
+        """Blocks in time order, each with the share of the scan that is done."""
+        slack_ps = math.ceil(_BLUR_SIGMAS * self.detection.scanner.time_sigma_ps)
+        for hits, reached_ps in _merged(map_in_order(self.singles_of, self.slabs(), threads), slack_ps):
+            yield hits, reached_ps / (self.seconds * _PS_PER_S)

@@ -1,0 +1,86 @@
+"""What the sorter finds beside the good triples: photopeak pairs, and the delayed windows' coincidences."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+DEFAULT_MOST_PAIRS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    ends_mm: np.ndarray  # (N, 2, 3) float32
+    lag_ps: np.ndarray  # the second hit's time less the first's
+    scramble: np.ndarray  # uint32, of the first hit's time: a share of the pairs is those below a limit
+    delayed: np.ndarray  # bool
+
+    def __len__(self) -> int:
+        return len(self.lag_ps)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Pairs":
+        return Pairs(self.ends_mm[rows], self.lag_ps[rows], self.scramble[rows], self.delayed[rows])
+
+    def halved(self, halvings: int) -> "Pairs":
+        return self[self.scramble.astype(np.int64) < 2 ** (32 - halvings)]
+
+
+def join_pairs(parts: Sequence[Pairs]) -> Pairs:
+    nothing = Pairs(np.empty((0, 2, 3), "f4"), np.empty(0, "f4"), np.empty(0, "u4"), np.empty(0, bool))
+    columns = zip(*((p.ends_mm, p.lag_ps, p.scramble, p.delayed) for p in (nothing, *parts)), strict=True)
+    return Pairs(*map(np.concatenate, columns))
+
+
+@dataclass
+class SideData:
+    """Gathered as the singles go by. One pair in 2^`halvings` is kept: the most that `most_pairs` allows.
+
+    `accidentals` has rows of x, y, z, chi2 and a weight. The weights sum to the estimated number of
+    accidental triples. It is None where no window could be delayed.
+    """
+
+    most_pairs: int = 0
+    halvings: int = 0
+    pairs: list[Pairs] = field(default_factory=list)
+    accidentals: list[np.ndarray] | None = None
+    intervals_ps: list[tuple[int, int]] = field(default_factory=list)  # of each stream's first and last single
+    singles: int = 0
+    _held: int = 0
+
+    @property
+    def pair_share(self) -> float:
+        return 0.5**self.halvings
+
+    def halve(self, halvings: int) -> None:
+        if halvings > self.halvings:
+            self.pairs, self.halvings = [part.halved(halvings) for part in self.pairs], halvings
+            self._held = sum(map(len, self.pairs))
+
+    def add_pairs(self, pairs: Pairs) -> None:
+        if self.most_pairs and len(pairs):
+            self.pairs.append(pairs.halved(self.halvings))
+            self._held += len(self.pairs[-1])
+            while self._held > self.most_pairs and self.halvings < 32:
+                self.halve(self.halvings + 1)
+
+    def cover(self, start_ps: int, end_ps: int) -> None:
+        """Widen the last interval. One that ends before it starts is still empty."""
+        start, end = self.intervals_ps[-1]
+        self.intervals_ps[-1] = (start_ps, end_ps) if end < start else (min(start, start_ps), max(end, end_ps))
+
+    def add_accidentals(self, rows: np.ndarray) -> None:
+        self.accidentals = self.accidentals or []
+        if len(rows):
+            self.accidentals.append(rows)
+
+    def accidental_rows(self) -> np.ndarray:
+        return np.concatenate([np.empty((0, 5), np.float32), *(self.accidentals or [])])
+
+    def exposure_s(self, half_life_s: float | None = None) -> float:
+        """The time covered, weighted by the activity's decay since the start."""
+        begin, end = (np.array(self.intervals_ps, np.int64).reshape(-1, 2) / 1e12).T
+        if not half_life_s or not len(begin):
+            return float((end - begin).sum())
+        rate = math.log(2) / half_life_s
+        return float((np.exp(-rate * (begin - begin.min())) * -np.expm1(-rate * (end - begin))).sum() / rate)
