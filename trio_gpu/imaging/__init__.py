@@ -1,16 +1,15 @@
-"""From vertices to images: a histogram, or list-mode MLEM with each event's own Gaussian."""
+"""From vertices to images: a histogram, or list-mode MLEM with each event's own Gaussian; and the ratio's map."""
 
 from typing import Any
 
-from ..values.image import Image
-from .images import make_image
+from ..values.image import Image, Ratio, Region
 
-__all__ = ["Image", "image_files", "make_image"]
+__all__ = ["Image", "Ratio", "Region", "image_files", "make_image"]
 
 
 def __getattr__(name: str) -> Any:
-    if name != "image_files":
+    if name not in ("image_files", "make_image"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ..workflows.images import image_files  # late import: a public name here, whose work is a higher layer's
+    from ..workflows import images  # late import: public names here, which read files and so are a higher layer's
 
-    return image_files
+    return getattr(images, name)

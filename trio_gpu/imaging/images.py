@@ -1,195 +1,224 @@
-"""`make_image`: choose the events, lay out the grid, and run the method."""
+"""From events to an image: lay out the grid, build the likelihood, and run the method."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .. import backends
-from ..backends.cpu import on_host
-from ..backends.settings import footprint_voxels
+from ..backends.projection import footprint_voxels
 from ..fit.probability import chi2_limit
-from ..physics.detector import DEFAULT_THRESHOLD_KEV, check_threshold
+from ..physics.detector import DEFAULT_THRESHOLD_KEV
+from ..simulation.truth import averaged
 from ..values.account import Account
-from ..values.checks import one_of, whole_number
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.image import Image
+from ..values.pairs import join_pairs
 from ..values.progress import progress_bar
-from ..values.scanner import FWHM_PER_SIGMA, Scanner, ScannerLike, as_scanner
-from ..values.threads import core_count, slices
-from ..values.vertices import Status, Vertices, count_statuses
+from ..values.vertices import Vertices
 from . import mlem
+from .field import Extent, field_of_view
+from .listmode import Acquired, Gaussians, good_vertices, join_gaussians, pair_gaussians, pair_positions
+from .model import Model, Sample
+from .options import ImageOptions
+from .replica import Replica
 from .sensitivity import sensitivity
 
-IMAGE_METHODS = ("mlem", "histogram")
 _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
-_UPPER = np.triu_indices(3)
+_MODEL_VISITS = 1e10  # about what the physical model costs, as voxel visits
 
 
-@dataclass(frozen=True)
-class ImageOptions:
-    """Checked options of an image. docs/imaging.md describes them."""
+def threshold_of(acquired: Acquired, options: ImageOptions) -> float:
+    return next(
+        kev for kev in (options.threshold_kev, acquired.threshold_kev, DEFAULT_THRESHOLD_KEV) if kev is not None
+    )
 
-    method: str = "mlem"
-    voxel_mm: float = 2.0
-    fov_mm: Sequence[float] = (200, 200, 200)
-    centre_mm: Sequence[float] = (0, 0, 0)
-    iterations: int = 20
-    subsets: int = 1
-    smooth_fwhm_mm: float = 0.0
-    threshold_kev: float | None = None
-    min_probability: float | None = None
-    backend: str = "auto"
-    threads: int | None = None
-    progress: bool = False
-    callback: Callable[[int, Image], None] | None = None
-    most_voxels: float = math.inf
-    most_visits: float = math.inf
+
+def bystander_survival(acquired: Acquired) -> float:
+    """The share of triples of which no hit has an unrelated single beside it, if singles fall evenly on the ring."""
+    side, scanner, selection = acquired.side, acquired.scanner, acquired.selection
+    if not (side.singles and selection and side.exposure_s()):
+        return 1.0
+    limits, per_ps = selection.limits(), side.singles / side.exposure_s() / 1e12
+    near = limits["apart_mm"] * min(math.pi * limits["apart_mm"], 2 * scanner.length_mm)
+    return math.exp(-3 * per_ps * 2 * limits["near_ps"] * near / (2 * math.pi * scanner.radius_mm * scanner.length_mm))
+
+
+def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
+    rows = acquired.side.accidental_rows()
+    rows = rows[rows[:, 3] <= chi2_limit(acquired.min_probability)][:, [0, 1, 2, 4]]
+    return Sample(3, triples, None if acquired.side.accidentals is None else rows, bystander_survival(acquired))
+
+
+def pair_sample(triples: Gaussians, acquired: Acquired) -> Sample:
+    side, pairs = acquired.side, join_pairs(acquired.side.pairs)
+    if not len(pairs):
+        raise InputError(
+            "this input gives no photopeak pairs. They need singles or hits, or a vertex table with the .pairs file "
+            "that trio reconstruct --pairs writes beside it",
+            "photons",
+        )
+    delayed = np.column_stack([pair_positions(pairs[pairs.delayed]), np.ones(pairs.delayed.sum(), np.float32)])
+    events = pair_gaussians(pairs[~pairs.delayed], acquired.scanner)
+    return Sample(2, events, None if side.accidentals is None else delayed, side.pair_share, triples.position_mm)
+
+
+def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> float:
+    """What one decay in a voxel is in the image's unit."""
+    if not options.bq_per_ml:
+        return 1.0
+    stated = options.seconds or (None if acquired.side.intervals_ps else acquired.duration_s)
+    if stated:
+        rate = math.log(2) / options.half_life_s if options.half_life_s else 0
+        exposure_s = -math.expm1(-rate * stated) / rate if rate else stated
+    elif not (exposure_s := acquired.side.exposure_s(options.half_life_s)) > 0:
+        raise InputError("Bq/mL needs the scan's duration, which this input does not tell; give --seconds", "seconds")
+    when = "at the scan's start" if options.half_life_s else "averaged over the scan"
+    account.note(
+        f"the image is in Bq/mL of {options.photons}-photon decays, {when}, from {exposure_s:.4g} s of exposure"
+    )
+    return 1000 / (exposure_s * options.voxel_mm**3)
+
+
+@dataclass
+class Reconstruction:
+    """One MLEM problem. Activity outside the field of view needs voxels of its own, or it would pile up at the rim."""
+
+    sample: Sample
+    fov: Grid
+    acquired: Acquired
+    options: ImageOptions
+    account: Account
 
     def __post_init__(self) -> None:
-        one_of("method", self.method, IMAGE_METHODS)
-        one_of("backend", self.backend, backends.NAMES)
-        whole_number("iterations", self.iterations, 1)
-        whole_number("subsets", self.subsets, 1, 256)
-        whole_number("threads", 1 if self.threads is None else self.threads, 1)
-        check_threshold(self.threshold_kev or 0)
-        chi2_limit(self.min_probability)
-        if not 0 <= self.smooth_fwhm_mm <= 50 * abs(self.voxel_mm):
-            raise InputError(f"smooth_fwhm_mm must be from 0 to 50 voxels, not {self.smooth_fwhm_mm}", "smooth_fwhm_mm")
-        self.grid().check_size(self.volumes(), self.most_voxels)
-        if self.smooth_fwhm_mm:
-            need("scipy.ndimage", "image")
-
-    def grid(self) -> Grid:
-        return Grid.covering(self.fov_mm, self.voxel_mm, self.centre_mm)
-
-    def volumes(self) -> int:
-        return 6 + min(self.threads or core_count(), 8) if self.method == "mlem" else 4
-
-    def finish(self, volume: np.ndarray, crop: tuple[slice, ...]) -> np.ndarray:
-        """Smooth a (z, y, x) volume, and cut the field of view out of it as (x, y, z)."""
-        if self.smooth_fwhm_mm:
-            sigma = self.smooth_fwhm_mm / FWHM_PER_SIGMA / self.voxel_mm
-            volume = need("scipy.ndimage", "image").gaussian_filter(volume, sigma)
-        return volume.T[crop].copy(order="F")
-
-
-def _usable(
-    chunks: Iterable[Vertices], options: ImageOptions, account: Account
-) -> Iterable[tuple[np.ndarray, np.ndarray]]:
-    """Positions and the six covariance terms of the good vertices. Counts all by status."""
-    limit = chi2_limit(options.min_probability)
-    for vertices in chunks:
-        for part in slices(len(vertices), 1 << 18):
-            arrays = vertices.position_mm, vertices.covariance_mm2, vertices.chi2, vertices.status
-            position, covariance, chi2, status = on_host([array[part] for array in arrays])
-            status, terms = status.copy(), covariance[:, _UPPER[0], _UPPER[1]]
-            sound = np.isfinite(position).all(axis=1) & (np.abs(terms) < 1e30).all(axis=1)
-            status[(status == Status.OK) & ~(sound & (terms[:, [0, 3, 5]] >= 0).all(axis=1))] = Status.NOT_FINITE
-            status[(status == Status.OK) & (chi2 > limit)] = Status.SPURIOUS
-            account.statuses.update(count_statuses(status))
-            yield position[status == Status.OK], terms[status == Status.OK]
-
-
-def _require_events(inside: int, account: Account) -> None:
-    good = account.statuses["ok"]
-    if not inside:
-        others = ", ".join(f"{n:,} {name}" for name, n in account.statuses.items()) or "there are none at all"
-        cause = (
-            f"none of the {good:,} good vertices lies in the field of view" if good else f"no vertex is good ({others})"
+        fov, options = self.fov, self.options
+        widest = fov.padded(np.full(3, math.ceil(_MOST_MARGIN_MM / fov.voxel_mm)))
+        sigma_mm = self.sample.events[widest.holds(self.sample.events.position_mm)].typical_sigma_mm()
+        margin = np.maximum(np.ceil(np.minimum(_MARGIN_SIGMAS * sigma_mm, _MOST_MARGIN_MM) / fov.voxel_mm), 2).astype(
+            int
         )
-        raise InputError(f"no usable events: {cause}", "fov_mm" if good else "body")
-    if inside < good:
-        account.note(f"{good - inside:,} of {good:,} good vertices lie outside the field of view")
-
-
-def _histogram(chunks: Iterable[Vertices], options: ImageOptions, account: Account) -> Image:
-    grid = options.grid()
-    counts = np.zeros(grid.shape[::-1], np.uint32)
-    for position, _ in _usable(chunks, options, account):
-        x, y, z = (grid.in_voxels(position[grid.holds(position)]) + 0.5).astype(int).T
-        np.add.at(counts, (z, y, x), 1)
-    inside = int(counts.sum())
-    _require_events(inside, account)
-    return Image(options.finish(counts.astype(np.float32), ()), grid.affine, "histogram", inside, account)
-
-
-def _mlem(chunks: Iterable[Vertices], scanner: Scanner, options: ImageOptions, account: Account) -> Image:
-    fov, kept = options.grid(), []
-    widest = fov.padded(np.full(3, math.ceil(_MOST_MARGIN_MM / fov.voxel_mm)))
-    for position, terms in _usable(chunks, options, account):
-        near = widest.holds(position)
-        kept.append((position[near], terms[near]))
-    _require_events(sum(int(fov.holds(position).sum()) for position, _ in kept), account)
-
-    # Activity outside the field of view needs voxels of its own, or it would pile up at the rim.
-    variance = np.median(np.concatenate([terms[:: 1 + len(terms) // 4096, [0, 3, 5]] for _, terms in kept]), axis=0)
-    margin = np.ceil(np.minimum(_MARGIN_SIGMAS * np.sqrt(variance), _MOST_MARGIN_MM) / fov.voxel_mm).astype(int)
-    margin = np.maximum(margin, 2)
-    grid, crop = fov.padded(margin), tuple(slice(m, m + n) for m, n in zip(margin, fov.shape, strict=True))
-    grid.check_size(options.volumes(), options.most_voxels, "with its margin, the grid")
-    rows = np.concatenate(
-        [mlem.footprints(p[inside := grid.holds(p)], terms[inside], grid) for p, terms in kept], axis=1
-    )
-    del kept
-    events = rows.shape[1]
-    if options.subsets > 1 and events < 100 * options.subsets:
-        raise InputError(f"{events:,} events are too few for {options.subsets} subsets of at least 100", "subsets")
-    visits = options.iterations * (footprint_voxels(rows, grid.voxels).sum() + 10 * options.subsets * grid.voxels)
-    if visits > options.most_visits:
-        raise InputError(
-            f"this image is {visits / options.most_visits:.1f} times the work that is allowed; use fewer events or "
-            "iterations, or larger voxels",
-            "iterations",
+        self.grid, self.crop = (
+            fov.padded(margin),
+            tuple(slice(m, m + n) for m, n in zip(margin, fov.shape, strict=True)),
         )
-    threshold = DEFAULT_THRESHOLD_KEV if options.threshold_kev is None else options.threshold_kev
-    chance = sensitivity(scanner, threshold, grid)
-    if not chance.T[crop].any():
-        raise InputError(f"above {threshold:g} keV, the scanner sees no triples from this field of view", "fov_mm")
-    steps, history = mlem.iterate(mlem.in_subsets(rows, options.subsets), chance, options.backend, options.threads), []
-    del rows
+        self.grid.check_size(options.volumes(), options.most_voxels, "with its margin, the grid")
+        self.threshold_kev, self.per_decay = (
+            threshold_of(self.acquired, options),
+            _per_decay(self.acquired, options, self.account),
+        )
+        self._check_work()
+        self.model = None
+        if options.body is not None:
+            replica = Replica(self.acquired, options.body, self.threshold_kev, options.backend, options.threads)
+            with progress_bar(options.progress, None, "", "simulating scatter"):
+                self.model = Model(self.sample, replica, self.grid)
 
-    with progress_bar(options.progress, options.iterations, " iterations", "MLEM") as bar:
-        for iteration in range(1, options.iterations + 1):
-            volume, likelihood, unseen, backend = next(steps)
-            history.append(likelihood)
-            if options.callback or iteration == options.iterations:
-                image = Image(
-                    options.finish(volume, crop), fov.affine, "mlem", events - unseen, account, backend, tuple(history)
-                )
+    def _check_work(self) -> None:
+        options, stride = self.options, 1 + len(self.sample.events) // 20_000
+        events = int(self.grid.holds(self.sample.events.position_mm).sum())
+        if options.subsets > 1 and events < 100 * options.subsets:
+            raise InputError(f"{events:,} events are too few for {options.subsets} subsets of at least 100", "subsets")
+        touched = (
+            stride * footprint_voxels(mlem.rows_of(self.sample.events[::stride], self.grid), self.grid.voxels).sum()
+        )
+        visits = options.iterations * (touched + 10 * options.subsets * self.grid.voxels)
+        if (visits := visits + _MODEL_VISITS * (options.body is not None)) > options.most_visits:
+            raise InputError(
+                f"this image is {visits / options.most_visits:.1f} times the work that is allowed; use fewer events "
+                "or iterations, or larger voxels",
+                "iterations",
+            )
+
+    def _likelihood(self) -> mlem.Likelihood:
+        sample, scanner, model = self.sample, self.acquired.scanner, self.model
+        if model:
+            chance = model.sensitivity(self.grid)
+        else:
+            chance = sensitivity(scanner, self.threshold_kev, self.grid, sample.photons)
+            chance *= sample.share if sample.photons == 2 else 1
+        if not chance.T[self.crop].any():
+            raise InputError(
+                f"above {self.threshold_kev:g} keV, the scanner sees no triples from this field of view", "fov_mm"
+            )
+        rows = mlem.rows_of(sample.events, self.grid, model.background if model else None)
+        return mlem.Likelihood(mlem.in_subsets(rows, self.options.subsets), chance)
+
+    def _report(self, unseen: int) -> None:
+        scanner, account = self.acquired.scanner, self.account
+        if unseen:
+            account.note(f"{unseen:,} vertices lie where the scanner has no sensitivity, and were not used")
+        if self.sample.share < 1 and self.sample.photons == 2:
+            account.note(f"one pair in {1 / self.sample.share:,.0f} was used, and the image is scaled up for that")
+        covered = "attenuation and scatter are not corrected"
+        if self.model:
+            covered = (
+                f"it includes attenuation, the selection, and the efficiency of {scanner.crystal_material} crystals"
+            )
+        account.note(
+            f"the sensitivity is that of a scanner {scanner.radius_mm:g} mm in radius and {scanner.length_mm:g} mm "
+            f"long, with a {self.threshold_kev:g} keV threshold; {covered}"
+        )
+        if self.model:
+            self.model.report(account)
+
+    def run(self) -> tuple[Image, np.ndarray]:
+        """The image, and the decays on the whole grid."""
+        options, likelihood, history, body = self.options, self._likelihood(), list[mlem.Iteration](), self.options.body
+        events = sum(rows.shape[1] for rows in likelihood.subsets)
+        mu_map = None if body is None else averaged(body.per_cm, self.fov, [0]).T
+
+        def image_of(volume: np.ndarray) -> Image:
+            data, done = options.finish(volume, self.crop) * np.float32(self.per_decay), history[-1]
+            about = self.account, done.backend, tuple(each.log_likelihood for each in history)
+            unit = "Bq/mL" if options.bq_per_ml else "decays"
+            return Image(data, self.fov.affine, "mlem", events - done.unseen, *about, unit, self.sample.photons, mu_map)
+
+        def after_each(done: mlem.Iteration) -> None:
+            history.append(done)
             if options.callback:
-                options.callback(iteration, image)
+                options.callback(done.number, image_of(done.estimate.image()))
             bar.update()
-    if unseen:
-        account.note(f"{unseen:,} vertices lie where the scanner has no sensitivity, and were not used")
-    account.note(
-        f"the sensitivity is that of a scanner {scanner.radius_mm:g} mm in radius and {scanner.length_mm:g} mm long, "
-        f"with a {threshold:g} keV threshold; attenuation and scatter are not corrected"
-    )
-    return image
+
+        with progress_bar(options.progress, options.iterations, " iterations", "MLEM") as bar:
+            volume = mlem.maximise(
+                likelihood, options.iterations, options.strength, options.backend, options.threads, after_each
+            )
+        self._report(history[-1].unseen)
+        return image_of(volume), volume
 
 
-def image_of(chunks: Iterable[Vertices], scanner: Scanner, options: ImageOptions, account: Account) -> Image:
-    return (
-        _mlem(chunks, scanner, options, account) if options.method == "mlem" else _histogram(chunks, options, account)
-    )
+def _histogram(chunks: Iterable[Gaussians], grid: Grid) -> np.ndarray:
+    counts = np.zeros(grid.shape[::-1], np.uint32)
+    for events in chunks:
+        x, y, z = (grid.in_voxels(events.position_mm[grid.holds(events.position_mm)]) + 0.5).astype(int).T
+        np.add.at(counts, (z, y, x), 1)
+    return counts
 
 
-def public_options(options: dict[str, Any]) -> ImageOptions:
-    if private := [name for name in options if name.startswith("most_")]:
-        raise TypeError(f"unexpected keyword argument {private[0]!r}")
-    return ImageOptions(**options)
+def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptions, account: Account) -> Image:
+    """Where the field of view is known beforehand, the vertices far from it are not kept."""
+    for warning in options.idle():
+        account.warn(warning)
+    given, extent = options.grid(), Extent(acquired.scanner, options.grid())
+    triples = good_vertices(chunks, options.min_probability, account)
+    pairs = pair_sample(join_gaussians(triples), acquired) if options.photons == 2 else None
 
+    def seen() -> Iterator[Gaussians]:
+        widest = given.padded(np.full(3, math.ceil(_MOST_MARGIN_MM / given.voxel_mm)))
+        for events in [pairs.events] if pairs else triples:
+            extent.see(events)
+            yield events if options.fits_field or options.body else events[widest.holds(events.position_mm)]
 
-def make_image(vertices: Vertices, scanner: ScannerLike = "quadra", **options: Any) -> Image:
-    """An image of the good vertices.
-
-    Options: method ("mlem" or "histogram"), voxel_mm, fov_mm, centre_mm, iterations, subsets,
-    smooth_fwhm_mm, threshold_kev, min_probability, backend, threads, progress, and
-    callback(iteration, image). docs/imaging.md gives their defaults.
-    """
-    account = Account(rows_read=len(vertices), triples=len(vertices))
-    return image_of([vertices], as_scanner(scanner), public_options(options), account)
+    streams = options.method == "histogram" and not options.fits_field
+    counts, kept = (_histogram(seen(), given), []) if streams else (None, list(seen()))
+    fov = field_of_view(extent, options, bool(pairs or acquired.selection or options.body), account)
+    if options.method == "histogram":
+        counts = _histogram(kept, fov) if counts is None else counts
+        data = options.finish(counts.astype(np.float32), ())
+        return Image(
+            data, fov.affine, "histogram", int(counts.sum()), account, unit="vertices", photons=options.photons
+        )
+    sample = pairs or triple_sample(join_gaussians(kept), acquired)
+    kept.clear()
+    return Reconstruction(sample, fov, acquired, options, account).run()[0]

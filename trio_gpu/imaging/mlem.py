@@ -1,29 +1,50 @@
-"""List-mode MLEM with ordered subsets. Volumes are (z, y, x)."""
+"""List-mode MLEM with ordered subsets, a background and a prior. Volumes are (z, y, x)."""
 
-from collections.abc import Iterator
-from functools import partial
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import backends
-from ..backends.settings import Pass
+from ..backends.projection import Estimate
 from ..values.grid import Grid
+from ..values.threads import slices
+from .listmode import Gaussians
 
 _FLOOR = 1e-10  # of the mean: no voxel reaches zero, from which none could come back
 _CELL_VOXELS = 8
+_FOOTPRINT_SUM = 0.9684 * (2 * math.pi) ** 1.5  # over its three sigmas; the cut takes the rest
 
 
-def footprints(position_mm: np.ndarray, covariance: np.ndarray, grid: Grid) -> np.ndarray:
-    """The (9, N) rows of kernels/projector.h. `covariance` is (N, 6): xx, xy, xz, yy, yz, zz."""
+def footprints(
+    position_mm: np.ndarray, covariance: np.ndarray, grid: Grid, background: np.ndarray | float = 0
+) -> np.ndarray:
+    """The (10, N) rows of kernels/projector.h. `covariance` is (N, 6): xx, xy, xz, yy, yz, zz.
+
+    `background` is the level of an even image that would give as many such events as scatter and accidentals do.
+    """
     xx, xy, xz, yy, yz, zz = covariance.T.astype(float) / grid.voxel_mm**2
     xx, yy, zz = xx + 1 / 12, yy + 1 / 12, zz + 1 / 12  # a voxel's own variance
     # Given z, and then given y. The bounds hold exactly; they guard against rounding.
     xx, xy, yy = xx - xz * xz / zz, xy - xz * yz / zz, np.maximum(yy - yz * yz / zz, 1 / 12)
     x_per_y, y_per_z = xy / yy, yz / zz
     sigmas = np.sqrt([np.maximum(xx - xy * x_per_y, 1 / 12), yy, zz])
-    return np.array(
-        [*grid.in_voxels(position_mm).T, *sigmas, x_per_y, xz / zz - x_per_y * y_per_z, y_per_z], np.float32
-    )
+    slopes = x_per_y, xz / zz - x_per_y * y_per_z, y_per_z
+    level = background * _FOOTPRINT_SUM * np.minimum(sigmas.prod(axis=0), 1e12)
+    return np.array([*grid.in_voxels(position_mm).T, *sigmas, *slopes, level], np.float32)
+
+
+def rows_of(events: Gaussians, grid: Grid, background: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+    """Of the events within the grid. `background` gives the level at some places, in decays per mm3."""
+    rows = []
+    for part in slices(len(events), 1 << 16):
+        mine = events[part][grid.holds(events.position_mm[part])]
+        level = background(mine.position_mm) * grid.voxel_mm**3 if background else 0
+        rows.append(footprints(mine.position_mm, mine.terms_mm2, grid, level))
+    return np.concatenate([np.empty((10, 0), np.float32), *rows], axis=1)
 
 
 def in_subsets(rows: np.ndarray, subsets: int) -> list[np.ndarray]:
@@ -32,28 +53,53 @@ def in_subsets(rows: np.ndarray, subsets: int) -> list[np.ndarray]:
     return [rows.take(order[k::subsets], axis=1) for k in range(subsets)]
 
 
-def iterate(
-    subsets: list[np.ndarray], sensitivity: np.ndarray, backend: str, threads: int | None
-) -> Iterator[tuple[np.ndarray, float, int, str]]:
-    """Yields, after each iteration: the image, the log likelihood of the one before it (exact with
-    one subset), the number of events that touch no sensitive voxel, and the backend's name."""
-    events = sum(rows.shape[1] for rows in subsets)
-    seen = sensitivity > 0
-    mean = np.float32(events / sensitivity.sum(dtype=float))
-    image = mean * seen
+@dataclass(frozen=True)
+class Likelihood:
+    """The sum over events of log(forward + background), less sensitivity x image. Each row has its background."""
 
-    def em_pass(rows: np.ndarray, forward: np.ndarray, on: backends.Backend) -> tuple[np.ndarray, str]:
-        return on.project(Pass.EM, rows, image, forward, threads), on.name
+    subsets: list[np.ndarray]
+    sensitivity: np.ndarray
 
-    while True:
-        likelihood, unseen = -float((sensitivity * image).sum(dtype=float)), 0
-        for rows in subsets:
-            forward = np.empty(rows.shape[1], np.float32)
-            back, name = backends.run(backend, partial(em_pass, rows, forward))
-            back *= np.float32(events / len(forward))
-            image *= back
-            np.divide(image, sensitivity, out=image, where=seen)
-            np.maximum(image, mean * _FLOOR, out=image, where=seen)
-            likelihood += float(np.log(forward[forward > 0], dtype=float).sum())
-            unseen += int((forward <= 0).sum())
-        yield image, likelihood, unseen, name
+
+class Iteration(NamedTuple):
+    number: int
+    estimate: Estimate
+    log_likelihood: float  # of the image before it; exact with one subset
+    unseen: int  # events that touch no sensitive voxel
+    backend: str
+
+
+def _iterations(
+    likelihood: Likelihood, strength: float, backend: backends.Backend, threads: int | None
+) -> Iterator[Iteration]:
+    events = sum(rows.shape[1] for rows in likelihood.subsets)
+    mean = np.float32(events / likelihood.sensitivity.sum(dtype=float))
+    estimate = backend.estimate(mean * (likelihood.sensitivity > 0), likelihood.sensitivity, threads)
+    subsets, expected = list(map(estimate.projector, likelihood.subsets)), float(events)
+    for number in itertools.count(1):
+        tallies = [estimate.step(subset, events / subset.events, float(mean) * _FLOOR, strength) for subset in subsets]
+        log_likelihood = sum(tally.log_expectations for tally in tallies) - expected
+        yield Iteration(number, estimate, log_likelihood, sum(tally.unseen for tally in tallies), backend.name)
+        expected = tallies[-1].expected
+
+
+def maximise(
+    likelihood: Likelihood,
+    iterations: int,
+    strength: float,
+    backend: str,
+    threads: int | None,
+    after_each: Callable[[Iteration], None] = lambda _: None,
+) -> np.ndarray:
+    """The image after the last iteration. If a GPU fails the CPU starts anew, and no iteration is reported twice."""
+    reported = 0
+
+    def work(on: backends.Backend) -> np.ndarray:
+        nonlocal reported
+        for done in itertools.islice(_iterations(likelihood, strength, on, threads), iterations):
+            if done.number > reported:
+                after_each(done)
+                reported = done.number
+        return done.estimate.image()
+
+    return backends.run(backend, work)

@@ -1,11 +1,11 @@
-"""The chance that a three-photon decay is registered, by its place in the scanner."""
+"""The chance that a decay's photons all reach the crystals, by its place in the scanner."""
 
 from functools import lru_cache
 
 import numpy as np
 
 from ..physics import detector
-from ..physics.decay import three_photons
+from ..physics.decay import isotropic, three_photons
 from ..values.grid import Grid
 from ..values.scanner import Scanner
 
@@ -13,11 +13,14 @@ _DECAYS, _RADII, _HEIGHTS = 100_000, 13, 513
 
 
 @lru_cache(maxsize=8)
-def _table(scanner: Scanner, threshold_kev: float) -> np.ndarray:
+def _table(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
     """(radius, z) on an even grid. One fixed sample of decays serves every place, so it is smooth."""
     rng = np.random.default_rng(0)
-    direction, energy = three_photons(rng, _DECAYS)
-    direction = direction[..., (detector.smear_energy(rng, scanner, energy) > threshold_kev).all(axis=0)]
+    if photons == 2:
+        direction = isotropic(rng, _DECAYS)[:, None] * np.array([[1], [-1]])
+    else:
+        direction, energy = three_photons(rng, _DECAYS)
+        direction = direction[..., (detector.smear_energy(rng, scanner, energy) > threshold_kev).all(axis=0)]
     half = scanner.length_mm / 2
     z, table = np.linspace(-half, half, _HEIGHTS), np.zeros((_RADII, _HEIGHTS))
     for k, radius in enumerate(np.linspace(0, scanner.radius_mm * (1 - 1e-9), _RADII)):
@@ -29,9 +32,9 @@ def _table(scanner: Scanner, threshold_kev: float) -> np.ndarray:
     return (table + table[:, ::-1]) / (2 * _DECAYS)
 
 
-def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid) -> np.ndarray:
+def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int = 3) -> np.ndarray:
     """A (z, y, x) volume. It is zero outside the bore, and where it is under 2% of its peak."""
-    table = _table(scanner, threshold_kev)
+    table = _table(scanner, threshold_kev, photons)
     radii, heights = np.linspace(0, scanner.radius_mm, _RADII), np.linspace(-0.5, 0.5, _HEIGHTS) * scanner.length_mm
     by_z = np.array([np.interp(grid.axis_mm(2), heights, row, left=0, right=0) for row in table]).T
     radius = np.hypot(grid.axis_mm(0), grid.axis_mm(1)[:, None])

@@ -6,14 +6,15 @@ import numpy as np
 
 from ..backends.numpy_kernels import plane, posterior
 from ..backends.settings import METHODS, kernel_settings
-from ..fit.solver import Fit, solve
+from ..fit.solver import Fit
 from ..values.errors import InputError
 from ..values.events import Events
-from ..values.scanner import ScannerLike, as_scanner
+from ..values.scanner import Scanner, ScannerLike, as_scanner
 from ..values.vertices import Status
 from .canvas import COLOURS, MARKERS, METHOD_NAMES, new_figure
 
 _PIXELS = 500
+_IN_PLANE = {"xlabel": "in-plane u (mm)", "ylabel": "in-plane v (mm)"}
 
 
 def _maps(event: plane.Event, extent: list[float]) -> dict[str, np.ndarray]:
@@ -29,12 +30,21 @@ def _maps(event: plane.Event, extent: list[float]) -> dict[str, np.ndarray]:
     return {name: np.exp(log - np.fmax.reduce(log)).reshape(_PIXELS, _PIXELS) for name, log in logs.items()}
 
 
-def event_figure(events: Events, index: int = 0, scanner: ScannerLike = "quadra") -> Any:
+def typical_event(events: Events, scanner: Scanner) -> int:
+    """Of the good ones, that whose chi2 and whose uncertainty are both nearest their medians."""
+    found = Fit(scanner).solve(events)
+    good = np.flatnonzero(found.status == Status.OK)
+    measures = np.array([found.chi2[good], np.trace(found.covariance_mm2[good], axis1=1, axis2=2)])
+    ranks = measures.argsort(axis=1).argsort(axis=1)
+    return int(good[np.abs(ranks - len(good) / 2).sum(axis=0).argmin()]) if len(good) else 0
+
+
+def event_figure(events: Events, index: int = 0, scanner: ScannerLike | None = None) -> Any:
     """One event's prior, time likelihood, energy likelihood and posterior over its triangle."""
     if not 0 <= index < len(events):
         raise InputError(f"there is no event {index}; the events are numbered 0 to {len(events) - 1}", "index")
-    one, scanner = events[index : index + 1], as_scanner(scanner)
-    found = {method: solve(one, scanner, Fit(scanner, method, "numpy")) for method in METHODS}
+    one, scanner = events[index : index + 1], as_scanner(scanner or events.scanner or "quadra")
+    found = {method: Fit(scanner, method, "numpy").solve(one) for method in METHODS}
     trio = found["trio"]
     if np.isnan(trio.chi2[0]):
         raise InputError(f"this event cannot be drawn: its status is {Status(trio.status[0]).name.lower()}")
@@ -76,10 +86,10 @@ def event_figure(events: Events, index: int = 0, scanner: ScannerLike = "quadra"
                 5 if k == 2 else -12,
             )
             axes.annotate(text, corner, (0, lift), textcoords="offset points", ha="center", size=8)
-        axes.set(title=title, xlabel="x (mm)", ylabel="y (mm)")
+        axes.set(title=title, **_IN_PLANE)
     axes = figure.add_subplot(layout[:, 2])
     draw(axes, _maps(event, close)["Posterior"], close, 10)
-    axes.set(title="Posterior, close up", xlabel="x (mm)", ylabel="y (mm)")
+    axes.set(title="Posterior, close up", **_IN_PLANE)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.suptitle(f"One event in its decay plane: chi2 {trio.chi2[0]:.1f}")
     return figure

@@ -1,0 +1,107 @@
+"""How the body and the crystals' stopping power thin out the decays that the ring would see.
+
+This gives the sensitivity's shape, free of noise. Its scale comes from the transport; see model.py.
+"""
+
+import numpy as np
+
+from ..physics import materials
+from ..physics.decay import three_photons
+from ..physics.detector import flight_to_radius
+from ..values.errors import need
+from ..values.grid import Grid
+from ..values.progress import checkpoint
+from ..values.scanner import Scanner
+from ..values.threads import slices
+
+_AROUND, _RISES = 24, 10  # directions, on an even grid of angle and of cosine to the axis
+_DECAYS, _TURNS = 384, 6  # each sample decay is used turned about the axis, so that no side is favoured
+_MISSED = 6.0  # minus the log of the weight of a photon that misses the ring; not infinite, so that none sums to zero
+_RECOVERED = 0.6  # roughly the share of the photons that scatter in a block and still end there
+
+
+def _directions(steepest: float) -> np.ndarray:
+    """(3, n), with the rise varying slowest."""
+    rise, angle = np.meshgrid(
+        ((np.arange(_RISES) + 0.5) * 2 / _RISES - 1) * steepest,
+        (np.arange(_AROUND) + 0.5) * 2 * np.pi / _AROUND,
+        indexing="ij",
+    )
+    flat = np.sqrt(1 - rise**2)
+    return np.array([flat * np.cos(angle), flat * np.sin(angle), rise]).reshape(3, -1)
+
+
+def _sample_decays(photons: int, steepest: float, threshold_kev: float) -> tuple[np.ndarray, np.ndarray]:
+    """(photon, decay): the number of each photon's direction, and its energy."""
+    if photons == 2:
+        rise, around = np.divmod(np.arange(_RISES * _AROUND // 2), _AROUND)
+        opposite = (_RISES - 1 - rise) * _AROUND + (around + _AROUND // 2) % _AROUND
+        return np.array([rise * _AROUND + around, opposite]), np.full((2, len(rise)), 511)
+    direction, energy = three_photons(np.random.default_rng(0), 100_000)
+    seen = np.argsort(~((np.abs(direction[2]) < steepest) & (energy > threshold_kev)).all(axis=0), kind="stable")[
+        :_DECAYS
+    ]
+    (x, y, z), energy = direction[..., seen], np.rint(energy[:, seen]).astype(int)
+    rise = np.clip((z / steepest + 1) * _RISES / 2, 0, _RISES - 1).astype(int)
+    around = np.floor(np.arctan2(y, x) / (2 * np.pi) * _AROUND).astype(int)
+    turned = [
+        (_RISES - 1 - rise if turn % 2 else rise) * _AROUND + (around + turn * _AROUND // _TURNS) % _AROUND
+        for turn in range(_TURNS)
+    ]
+    return np.concatenate(turned, axis=1), np.tile(energy, _TURNS)
+
+
+def line_integrals(mu_per_voxel: np.ndarray, direction: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """From each voxel's centre outward. The rays go from plane to plane, each time to the nearest voxel."""
+    step = direction[::-1] / np.abs(direction).max()
+    main = int(np.abs(step).argmax())
+    order = slice(None, None, -1 if step[main] > 0 else 1)  # from the far side back
+    half = np.moveaxis(mu_per_voxel, main, 0)[order] * np.float32(np.linalg.norm(step) / 2)
+    offsets = np.floor(np.outer(np.arange(len(half) + 1), np.delete(step, main)) + phase).astype(int)
+    total, ahead = np.empty_like(half), np.zeros(np.add(half.shape[1:], 2), np.float32)
+    for plane, mu, (a, b) in zip(total, half, np.diff(offsets, axis=0) + 1, strict=True):
+        np.add(ahead[a : a + len(mu), b : b + mu.shape[1]], mu, out=plane)
+        np.add(plane, mu, out=ahead[1:-1, 1:-1])
+    return np.moveaxis(total[order], 0, main)
+
+
+def _misses(scanner: Scanner, grid: Grid, directions: np.ndarray, steepest: float, part: slice) -> np.ndarray:
+    """(direction, voxel): from 0 for a ray well within the ring's length to _MISSED for one well beyond."""
+    z, y, x = np.unravel_index(np.arange(part.start, part.stop), grid.shape[::-1])
+    origin = (np.array([x, y, z]) * grid.voxel_mm + grid.first_mm[:, None]).astype(np.float32)
+    origin[:2] *= np.minimum(1, 0.98 * scanner.radius_mm / (np.hypot(origin[0], origin[1]) + 1e-6))
+    rays = directions[..., None].astype(np.float32)
+    flight = flight_to_radius(origin, rays, scanner.radius_mm)
+    cell = flight * (2 * steepest / _RISES) / (1 - rays[2] ** 2)  # the stretch of z that one direction stands for
+    seen = (scanner.length_mm / 2 - np.abs(origin[2] + flight * rays[2])) / cell + 0.5
+    return -np.log(np.clip(seen, np.float32(np.exp(-_MISSED)), 1))
+
+
+def _efficiency(scanner: Scanner, energy_kev: np.ndarray, rise: np.ndarray) -> np.ndarray:
+    compton, photo = materials.crystal_per_mm(scanner)[:, energy_kev]
+    stopped = -np.expm1(-(compton + photo) * scanner.crystal_depth_mm / np.sqrt(1 - rise**2))
+    return stopped * (photo + _RECOVERED * compton) / (photo + compton)
+
+
+def survival(scanner: Scanner, mu_per_cm: np.ndarray, grid: Grid, photons: int, threshold_kev: float) -> np.ndarray:
+    """(z, y, x): of the decays whose photons head for the ring, about the share that it records clean."""
+    sparse = need("scipy.sparse", "image")
+    steepest = float(np.sin(np.arctan(0.75 * scanner.length_mm / scanner.radius_mm)))
+    directions, (number, energy) = _directions(steepest), _sample_decays(photons, steepest, threshold_kev)
+    places = np.tile(np.arange(number.shape[1]), photons), number.ravel()
+    shape = number.shape[1], directions.shape[1]
+    relative_mu = materials.relative_to_511().sum(axis=0)[energy].ravel()
+    weighted, counted = (sparse.csr_array((-w, places), shape, np.float32) for w in (relative_mu, 0 * relative_mu + 1))
+    efficiency = _efficiency(scanner, energy, directions[2][number]).prod(axis=0).astype(np.float32)
+
+    integrals, rng = np.zeros((directions.shape[1], grid.voxels), np.float32), np.random.default_rng(0)
+    for row, direction in zip(integrals, directions.T, strict=True) if mu_per_cm.any() else ():
+        checkpoint()
+        row[:] = line_integrals(mu_per_cm * np.float32(grid.voxel_mm / 10), direction, rng.random(2)).ravel()
+    share = np.empty(grid.voxels, np.float32)
+    for part in slices(grid.voxels, 256):
+        checkpoint()
+        seen = np.exp(counted @ _misses(scanner, grid, directions, steepest, part))
+        passed = seen * np.exp(weighted @ integrals[:, part])
+        share[part] = np.einsum("i,ij->j", efficiency, passed) / seen.sum(axis=0)
+    return np.maximum(share, 1e-12).reshape(grid.shape[::-1])

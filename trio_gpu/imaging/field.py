@@ -1,0 +1,79 @@
+"""The field of view: fitted to the data, or checked against them."""
+
+import numpy as np
+
+from ..physics.body import Body
+from ..values.account import Account
+from ..values.errors import InputError
+from ..values.grid import Grid
+from ..values.scanner import Scanner
+from .listmode import Gaussians
+from .options import ImageOptions
+
+_BINS = 4096
+_AROUND_BODY_MM = 20.0
+
+
+class Extent:
+    """Where the events lie along each axis, and how many of them in a grid, gathered as they go by."""
+
+    def __init__(self, scanner: Scanner, grid: Grid) -> None:
+        self._half_mm = np.array([scanner.radius_mm, scanner.radius_mm, scanner.length_mm / 2])
+        self._counts, self._grid = np.zeros((3, _BINS)), grid
+        self.events = self.inside = self.near = 0
+
+    def see(self, events: Gaussians) -> None:
+        if not len(events):
+            return
+        bins = np.clip((events.position_mm / self._half_mm + 1) * (_BINS / 2), 0, _BINS - 1).astype(int)
+        self._counts += [np.bincount(along, minlength=_BINS) for along in bins.T]
+        blur = np.minimum(np.ceil(events.typical_sigma_mm() / self._grid.voxel_mm), 1e6).astype(int)
+        self.events += len(events)
+        self.inside += int(self._grid.holds(events.position_mm).sum())
+        self.near += int(self._grid.padded(blur).holds(events.position_mm).sum())
+
+    def _bounds_mm(self, tail: float) -> np.ndarray:
+        """(2, 3)"""
+        shares = np.cumsum(self._counts, axis=1) / self.events
+        bins = np.array([[along.searchsorted(tail), along.searchsorted(1 - tail) + 1] for along in shares]).T
+        return (bins * 2 / _BINS - 1) * self._half_mm
+
+    def fitted(self, voxel_mm: float, has_background: bool, body: Body | None) -> Grid:
+        """Scatter and accidentals reach far beyond the activity, so less of the tails is taken where there are any."""
+        bounds = self._bounds_mm(0.02 if has_background else 0.002)
+        if body is not None and body.bounds_mm is not None:
+            around = body.bounds_mm + np.array([[-_AROUND_BODY_MM], [_AROUND_BODY_MM]])
+            core = self._bounds_mm(0.1)  # kept in any case, so that a misplaced map shows
+            bounds = np.minimum(np.maximum(self._bounds_mm(0.002), around[0]), around[1])
+            bounds = np.array([np.minimum(bounds[0], core[0]), np.maximum(bounds[1], core[1])])
+        step = 2 * voxel_mm  # so that the centre too is a round number of voxels
+        low, high = np.floor(bounds[0] / step) * step, np.ceil(bounds[1] / step + 1e-9) * step
+        return Grid.covering((high - low).tolist(), voxel_mm, ((low + high) / 2).tolist())
+
+
+def _as_options(grid: Grid) -> str:
+    size, centre = np.array(grid.shape) * grid.voxel_mm, grid.first_mm + (np.array(grid.shape) - 1) * grid.voxel_mm / 2
+    return f"--fov-mm {','.join(f'{v:g}' for v in size)} --centre-mm {','.join(f'{v + 0:g}' for v in centre.round(6))}"
+
+
+def field_of_view(extent: Extent, options: ImageOptions, has_background: bool, account: Account) -> Grid:
+    what = "good vertices" if options.photons == 3 else "pairs"
+    if not extent.events:
+        others = ", ".join(f"{n:,} {name}" for name, n in account.statuses.items()) or "there are none at all"
+        cause = f"no vertex is good ({others})" if options.photons == 3 else "no two singles make a photopeak pair"
+        raise InputError(f"no usable events: {cause}", "body")
+    fitted = extent.fitted(options.voxel_mm, has_background, options.body)
+    if options.fits_field:
+        fitted.check_size(options.volumes(), options.most_voxels, "fitted to the data, the grid")
+        account.note(f"the field of view was fitted to the data, as by {_as_options(fitted)}")
+        return fitted
+    advice = f"--fov-mm auto would hold them, as would {_as_options(fitted)}"
+    if not extent.inside:
+        cause = f"none of the {extent.events:,} {what} lies in the field of view"
+        raise InputError(f"no usable events: {cause}; {advice}", "fov_mm")
+    outside = f"{extent.events - extent.inside:,} of {extent.events:,} {what} lie outside the field of view"
+    if extent.near < (0.7 if has_background else 0.85) * extent.events:
+        account.warn(f"much of the activity is missed, and may show as false hot spots: {outside}; {advice}")
+    elif extent.inside < extent.events:
+        account.note(outside)
+    return options.grid()
