@@ -50,12 +50,8 @@ def points() -> None:
 
 def rod_profile(n: int, voxel_mm: float, iterations: int, method: str = "mlem") -> np.ndarray:
     """A 700 mm rod's middle 600 mm, in slabs of 50 mm, over their mean."""
-    options: dict[str, Any] = {
-        "method": method,
-        "voxel_mm": voxel_mm,
-        "iterations": iterations,
-        "fov_mm": (100, 100, 600),
-    }
+    options: dict[str, Any] = {"method": method, "voxel_mm": voxel_mm, "fov_mm": (100, 100, 600)}
+    options |= {"iterations": iterations} if method == "mlem" else {}
     slabs = make_image(vertices_of(n, Cylinder(10, 700)), **options).data.sum(axis=(0, 1)).reshape(12, -1).sum(axis=1)
     return slabs / slabs.mean()
 

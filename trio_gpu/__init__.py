@@ -7,31 +7,35 @@ the public interface. Everything else may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .fit.solver import reconstruct
 from .simulation import simulate
 from .values.errors import BackendError, InputError, InputWarning, MissingExtraError, ServiceError
 from .values.events import Events
 from .values.scanner import Scanner
+from .values.selection import Selection
 from .values.vertices import Status, Vertices
 from .version import __version__
+from .workflows.batch import reconstruct
 
 if TYPE_CHECKING:
-    from .imaging import make_image
     from .workflows.campaign import run_campaign
     from .workflows.client import Client
-    from .workflows.images import image_files
+    from .workflows.images import image_files, make_image
+    from .workflows.ratios import ratio_files
     from .workflows.reading import EventReader, read_events
     from .workflows.reconstruction import reconstruct_files, write_events
+    from .workflows.scans import simulate_scan
 
 # These need Arrow, which is slow to import, so they load on first use.
 _LATE = {
     "Client": "workflows.client",
     "EventReader": "workflows.reading",
     "image_files": "workflows.images",
-    "make_image": "imaging",
+    "make_image": "workflows.images",
     "read_events": "workflows.reading",
     "reconstruct_files": "workflows.reconstruction",
     "run_campaign": "workflows.campaign",
+    "simulate_scan": "workflows.scans",
+    "ratio_files": "workflows.ratios",
     "write_events": "workflows.reconstruction",
 }
 
@@ -44,17 +48,20 @@ __all__ = [
     "InputWarning",
     "MissingExtraError",
     "Scanner",
+    "Selection",
     "ServiceError",
     "Status",
     "Vertices",
     "__version__",
     "image_files",
     "make_image",
+    "ratio_files",
     "read_events",
     "reconstruct",
     "reconstruct_files",
     "run_campaign",
     "simulate",
+    "simulate_scan",
     "write_events",
 ]
 

@@ -8,51 +8,67 @@ from .backends.settings import DEFAULT_ITERATIONS, METHODS
 from .fit.probability import fit_probability
 from .fit.solver import Fit
 from .formats.containers.limits import LEAST_EVENT_BYTES, Limits
+from .formats.nifti import nifti_bytes, read_volume
 from .formats.options import ReadOptions
-from .formats.schema import event_table, metadata, vertex_table
+from .formats.schema import event_table, hit_table, metadata, vertex_table
 from .formats.writers.atomic import check_output
 from .formats.writers.tables import WRITERS, write_tables
-from .imaging.images import IMAGE_METHODS, ImageOptions
+from .imaging.options import IMAGE_METHODS, ImageOptions
 from .physics.detector import DEFAULT_THRESHOLD_KEV
 from .plots.canvas import METHOD_NAMES
+from .plots.event import typical_event
 from .workflows.bench import bench
 from .workflows.bodies import container_of, npz_bytes, table_bytes
 from .workflows.client import ARROW
-from .workflows.image_output import image_bytes, image_ending, save_png
-from .workflows.images import image_of_reading
+from .workflows.image_output import NIFTI_ENDINGS, beside, image_bytes, image_ending, save_png
+from .workflows.images import ImageInput
+from .workflows.maps import as_body
+from .workflows.ratios import RATIO_DEFAULTS, ratio_of_reading, ratio_outputs
 from .workflows.reading import Reading
-from .workflows.reconstruction import fit_metadata
-from .workflows.solving import solved_chunks
+from .workflows.reconstruction import vertex_metadata
+from .workflows.scans import DEFAULT_FRACTION
+from .workflows.solving import Solver
 
 __all__ = [
     "ARROW",
+    "DEFAULT_FRACTION",
     "DEFAULT_ITERATIONS",
     "DEFAULT_THRESHOLD_KEV",
     "IMAGE_METHODS",
     "LEAST_EVENT_BYTES",
     "METHODS",
     "METHOD_NAMES",
+    "NIFTI_ENDINGS",
+    "RATIO_DEFAULTS",
     "WRITERS",
     "Fit",
+    "ImageInput",
     "ImageOptions",
     "Limits",
     "ReadOptions",
     "Reading",
+    "Solver",
+    "as_body",
     "backends",
     "bench",
+    "beside",
     "check_output",
     "container_of",
     "event_table",
-    "fit_metadata",
     "fit_probability",
+    "hit_table",
     "image_bytes",
     "image_ending",
-    "image_of_reading",
     "metadata",
+    "nifti_bytes",
     "npz_bytes",
+    "ratio_of_reading",
+    "ratio_outputs",
+    "read_volume",
     "save_png",
-    "solved_chunks",
     "table_bytes",
+    "typical_event",
+    "vertex_metadata",
     "vertex_table",
     "write_tables",
 ]

@@ -107,18 +107,21 @@ def test_gate9_npy_and_ascii(path, sorting, collection):
     assert sum(check(path, 0.6)[1].left_out.values()) == (300 if collection is make.gate9_hits else 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_gate_txt_is_too_coarse_late_in_a_run(path, tmp_path):
     columns = make.gate9_singles(EVENTS)
     for start, status in ((0, "ok"), (2, "times_too_coarse")):
         rows = np.column_stack(list((columns | {"time": columns["time"] + start}).values()))
         np.savetxt(path, rows, "%.10g", ",", header=",".join(columns), comments="#")
-        assert reconstruct_files(path, tmp_path / "v.csv").statuses == {status: 300}
+        assert reconstruct_files(path, tmp_path / "v.csv", select="none").statuses == {status: 300}
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_float32_seconds_are_too_coarse(path, tmp_path):
     columns = make.gate9_singles(EVENTS)
     make.write_table(path, "npy", columns | {"time": (columns["time"] + 1).astype("f4")})
-    assert reconstruct_files(path, tmp_path / "v.csv").statuses == {"times_too_coarse": 300}
+    with pytest.warns(InputWarning, match="too few digits"):
+        assert reconstruct_files(path, tmp_path / "v.csv").statuses == {"times_too_coarse": 300}
 
 
 def test_two_photon_decays_and_reused_ids_form_no_triple(path):
@@ -176,7 +179,7 @@ def test_petsird(path, sorting, singles):
     make.write_petsird(path, EVENTS, singles)
     assert not check(path, 0.6)[1].left_out
     np.testing.assert_allclose(
-        dataclasses.astuple(EventReader(path).scanner), dataclasses.astuple(Scanner()), rtol=0.003
+        dataclasses.astuple(EventReader(path).scanner)[:7], dataclasses.astuple(Scanner())[:7], rtol=0.003
     )
 
 

@@ -110,7 +110,8 @@ def test_digitizer_stages_are_never_added_up():
 def test_hits_and_singles_of_one_run_in_two_files(trio):
     write_npy("run.hits.npy", gate9_hits(decays()))
     write_npy("other.npy", gate9_singles(decays()))
-    assert "run.hits.npy and other.npy show the same decays" in good("other.npy", "run.hits.npy").warnings[0]
+    with pytest.warns(InputWarning, match="run.hits.npy and other.npy show the same decays"):
+        good("other.npy", "run.hits.npy")
     assert trio("reconstruct", "other.npy", "run.hits.npy", "-o", "parts/")[0] == 0
     assert [path.name for path in Path("parts").glob("*.parquet")] == ["run.hits.vertices.parquet"]
 
@@ -150,9 +151,11 @@ def test_masked_ascii_is_read_by_number_or_when_nothing_shifts():
     good("aSingles.dat")
 
 
+@pytest.mark.filterwarnings("ignore:.*never closed")
 def test_the_files_of_a_killed_job():
     write_npy("job.npy", gate9_singles(decays()), stated=0)
-    assert "never closed" in good("job.npy").warnings[0]
+    with pytest.warns(InputWarning, match="never closed"):
+        good("job.npy")
     write_root("job.root", {"Singles": gate9_singles(decays())})
     with uproot.open("job.root") as file:
         keys, after_name = file.fSeekKeys, file.file.fBEGIN + file.file.fNbytesName
@@ -206,6 +209,7 @@ def test_petsird_of_the_public_converters_models(model, name):
 BYSTANDERS = {"time": np.arange(7.0), "run": np.ones(1), "x1": np.ones(3), "energy": np.ones((4, 4)), "e": np.ones(1)}
 
 
+@pytest.mark.filterwarnings("ignore:.*was not used")
 def test_unrelated_variables_beside_the_events():
     workspace = event_columns(decays()) | BYSTANDERS
     scipy.io.savemat("a.mat", workspace | {"notes": np.array([["a", 1]], object), "setup": dict.fromkeys("xyzte", 1)})

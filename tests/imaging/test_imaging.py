@@ -5,7 +5,6 @@ import pytest
 from measure_images import places, vertices_of
 
 from trio_gpu import InputError, Scanner, backends, image_files, make_image, reconstruct, simulate
-from trio_gpu.backends.settings import Pass
 from trio_gpu.imaging.mlem import footprints
 from trio_gpu.imaging.sensitivity import sensitivity
 from trio_gpu.simulation import Cylinder, Point, Sphere
@@ -23,20 +22,23 @@ def test_the_projector_is_the_dense_gaussian_and_its_adjoint(backend):
     q = np.einsum("nvi,nij,nvj->nv", apart, np.linalg.inv(found.covariance_mm2 + np.eye(3) * 9 / 12), apart)
     matrix = np.maximum(np.exp(-q / 2) - np.exp(-(3.5**2) / 2), 0)
 
-    image, weights, forward = rng.random(x.shape, "f4"), rng.random(140, "f4"), np.empty(140, "f4")
-    project = backends.resolve(backend).project
-    project(Pass.FORWARD, rows, image, forward, 2)
-    back = project(Pass.BACK, rows, image, weights.copy(), 2)
+    image, weights = rng.random(x.shape, "f4"), rng.random(140, "f4")
+    projector = backends.resolve(backend).estimate(image, image, 2).projector(rows)
+    forward, back = projector.forward(image), projector.back(weights)
     np.testing.assert_allclose(forward, matrix @ image.ravel(), rtol=1e-3, atol=1e-4)
     np.testing.assert_allclose(back.ravel(), weights @ matrix, rtol=1e-3, atol=1e-4)
     assert forward @ weights == pytest.approx((back * image).sum(dtype=float), rel=1e-5)
 
 
-def test_an_em_pass_is_the_two_projections_even_for_a_huge_footprint(backend):
-    rows = np.array([[30, 40, 35, 12, 14, 13, 0.3, -0.2, 0.1], [9, 9, 9, 1, 1, 1, 0, 0, 0]], "f4").T
-    image, values, project = np.ones((70, 80, 60), "f4"), np.empty(2, "f4"), backends.resolve(backend).project
-    fused = project(Pass.EM, rows, image, values, 1)
-    np.testing.assert_allclose(fused, project(Pass.BACK, rows, image, 1 / values, 1), rtol=1e-4)
+def test_a_step_is_the_two_projections_even_for_a_huge_footprint(backend):
+    rows = np.array([[30, 40, 35, 12, 14, 13, 0.3, -0.2, 0.1, 5000], [9, 9, 9, 1, 1, 1, 0, 0, 0, 0]], "f4").T
+    image = np.ones((70, 80, 60), "f4")
+    estimate = backends.resolve(backend).estimate(image, 2 * image, 1)
+    projector = estimate.projector(rows)
+    expected = projector.forward(image) + rows[9]
+    wanted, tally = projector.back(1 / expected) / 2, estimate.step(projector, 1, 0, 0)
+    np.testing.assert_allclose(estimate.image(), wanted, rtol=1e-4, atol=1e-12)
+    assert tally.log_expectations == pytest.approx(np.log(expected).sum(), rel=1e-5)
 
 
 def test_backends_agree_and_the_likelihood_never_falls(backend):
@@ -66,6 +68,7 @@ def test_sensitivity_is_the_simulator_s_acceptance(threshold):
     np.testing.assert_allclose(counts / counts.sum(), chance / chance.sum(), rtol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:much of the activity")
 def test_activity_beyond_the_field_of_view_does_not_pile_up_at_its_rim():
     image = make_image(vertices_of(150_000, Cylinder(110, 220)), voxel_mm=6, fov_mm=(60, 60, 60), iterations=10)
     core = image.data[1:-1, 1:-1, 1:-1]
@@ -84,6 +87,7 @@ def test_subsets_speed_it_up_and_counts_are_decays():
     assert plain.data.sum() == pytest.approx(20_000 / chance, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*many triples are background")
 def test_histogram_cut_and_smoothing():
     found = reconstruct(*simulate(5000, accidental=0.4).arrays)
     image = make_image(

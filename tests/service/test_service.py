@@ -212,5 +212,5 @@ def test_schemathesis_finds_no_5xx(tmp_path):
         options = "--checks not_a_server_error,response_schema_conformance --max-examples 40 --seed 1"
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json", *options.split()]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0 and "Tested: 7" in done.stdout, done.stdout[-6000:]
+        assert done.returncode == 0 and "Tested: 10" in done.stdout, done.stdout[-6000:]
         assert '"status": 5' not in service.log.read_text()

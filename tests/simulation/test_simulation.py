@@ -115,6 +115,7 @@ def test_the_impossible_is_an_error(options, words):
         simulate(10**9, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*many triples are background")
 def test_the_cut_rejects_background():
     assert chi2_limit(0.05) == pytest.approx(stats.chi2.isf(0.05, 3))
     events = simulate(40_000, Cylinder(100, 200), accidental=0.25, two_photon=0.25, scattered=0.25)
@@ -122,7 +123,7 @@ def test_the_cut_rejects_background():
     assert np.allclose(np.bincount(kind) / len(kind), 0.25, atol=0.01) and Status.SPURIOUS not in plain.status
     cut = stats.chi2.sf(np.nanquantile(plain.chi2[kind == Kind.TRUE], 0.95), 3)
     status = reconstruct(*events.arrays, min_probability=cut).status
-    rejected = [(status[kind == each] != 0).mean() for each in Kind]
+    rejected = [(status[kind == each] != 0).mean() for each in range(4)]
     assert rejected[Kind.TRUE] == pytest.approx(0.05, abs=0.002) and rejected[Kind.ACCIDENTAL] >= 0.9
     assert rejected[Kind.TWO_PHOTON] > 0.9 and rejected[Kind.SCATTERED] > 0.5  # a slight scatter looks true
     treco = reconstruct(*events.arrays, method="treco", min_probability=cut).status

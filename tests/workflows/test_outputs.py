@@ -69,12 +69,8 @@ def test_ids_times_and_metadata_survive(tmp_path, monkeypatch, ending, text_ids)
     assert account.statuses == {"ok": 99, "nonpositive_energy": 1}
     if metadata:
         about = json.loads(metadata)
-        assert (about["format_version"], about["method"], about["backend"], about["scanner"]["crt_ps"]) == (
-            1,
-            "trio",
-            "numpy",
-            300,
-        )
+        assert (about["format_version"], about["method"], about["backend"]) == (2, "trio", "numpy")
+        assert about["scanner"]["crt_ps"] == 300
     assert image_files(tmp_path / f"v.{ending}", method="histogram").events_used == 99
 
 
@@ -85,7 +81,7 @@ def test_event_files_read_back_with_their_scanner(tmp_path, ending):
     back = concatenate(reader := EventReader(tmp_path / f"e.{ending}"))
     assert all(map(np.array_equal, back.arrays, events.arrays))
     assert all(np.array_equal(back.labels[name], label) for name, label in events.labels.items())
-    assert reader.scanner.crt_ps == (214 if "sv" in ending else 300)
+    assert reader.scanner.crt_ps == 300
 
 
 @pytest.mark.parametrize("ending", ENDINGS)

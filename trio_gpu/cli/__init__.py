@@ -4,28 +4,32 @@ import logging
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Sequence
 
-from ..values.errors import BackendError, Cancelled, InputError, MissingExtraError, ServiceError
+from ..values.errors import BackendError, Cancelled, InputError, InputWarning, MissingExtraError, ServiceError
 from ..values.progress import cancelled_by
 from ..version import __version__
-from .arguments import Parser, printable
+from .arguments import Parser, print_warning, printable
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from . import diagnose, image, reconstruct, simulate, study
+    from . import diagnose, image, reconstruct, scan, simulate, study
 
     parser = Parser(prog="trio", description="Vertices and images from three-photon PET events, in mm, ps and keV.")
     parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (reconstruct, image, simulate, study, diagnose):
+    for module in (reconstruct, image, scan, simulate, study, diagnose):
         module.register(commands)
     arguments = parser.parse_args(argv)
-    return arguments.run(arguments) or 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: print_warning(message)
+        return arguments.run(arguments) or 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    logging.basicConfig(format="trio: %(message)s")
+    logging.basicConfig(format="%(message)s")
     interrupted = threading.Event()
 
     def interrupt(*_: object) -> None:

@@ -2,12 +2,17 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
 from ..interface import backends
+from ..values.account import Account
+from ..values.errors import InputError
+from ..values.pairs import DEFAULT_MOST_PAIRS
 from ..values.scanner import PRESETS
+from ..values.selection import SELECTIONS
 
 
 class Parser(argparse.ArgumentParser):
@@ -21,8 +26,13 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def print_account(account: object) -> None:
-    print("\n".join(map(printable, str(account).split("\n"))))
+def print_warning(text: object) -> None:
+    print(f"warning: {printable(str(text))}", file=sys.stderr)
+
+
+def print_account(account: Account) -> None:
+    """Its warnings were printed as they were raised."""
+    print("\n".join(map(printable, account.summary().split("\n"))))
 
 
 def numbers(*counts: int) -> Callable[[str], tuple[float, ...]]:
@@ -54,6 +64,14 @@ def _mapping(text: str) -> tuple[str, str]:
     return ours, theirs
 
 
+def _limit(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name.replace("-", "_"), float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like apart_mm=200") from None
+
+
 def add_scanner(parser: Any, from_file: bool = False) -> None:
     default = "the one that the input records, or else quadra" if from_file else "quadra"
     text = f"a preset ({', '.join(PRESETS)}) or a TOML file; default: {default}"
@@ -68,6 +86,26 @@ def add_backend(parser: Any) -> None:
 def add_cut(parser: Any) -> None:
     text = "mark triples whose fit is less probable than P as spurious; 0.04 keeps about 95%% of true ones"
     parser.add_argument("--min-probability", type=float, metavar="P", help=text)
+    text = "default: standard for a detector's raw view, and none for triples that were already chosen"
+    parser.add_argument("--select", choices=SELECTIONS, help=text)
+    text = "change a limit of the standard selection, as in apart_mm=200"
+    parser.add_argument("--limit", type=_limit, action="append", default=[], metavar="NAME=VALUE", help=text)
+
+
+def selection(arguments: argparse.Namespace) -> Any:
+    if arguments.limit and arguments.select == "none":
+        raise InputError("--limit changes the standard selection, which --select none turns off")
+    return dict(arguments.limit) or arguments.select
+
+
+def add_most_pairs(parser: Any) -> None:
+    text = "beyond this, an even share of the pairs is kept; default: %(default)s"
+    parser.add_argument("--most-pairs", type=count, default=DEFAULT_MOST_PAIRS, metavar="N", help=text)
+
+
+def add_body(parser: Any) -> None:
+    parser.add_argument("--mu-map", metavar="MAP", help="NIfTI, in 1/cm at 511 keV; or air")
+    parser.add_argument("--ct", metavar="CT", help="NIfTI, in Hounsfield units")
 
 
 def add_reading(parser: Any) -> None:

@@ -11,7 +11,8 @@ from . import arguments as shared
 
 _EXTRAS = {
     "plot": ["matplotlib"],
-    "image": ["nibabel", "scipy", "matplotlib"],
+    "image": ["nibabel", "scipy", "matplotlib", "xraylib"],
+    "scan": ["xraylib", "nibabel"],
     "bench": ["scipy"],
     "root": ["uproot"],
     "hdf5": ["h5py"],
@@ -38,6 +39,8 @@ def doctor(arguments: argparse.Namespace) -> None:
     for name in backends.PREFERENCE:
         found = backends.probe(name)
         print(f"  {name:8}" + (f"not available: {found}" if isinstance(found, str) else f"ready: {found.detail}"))
+    if versions := backends.cuda_versions():
+        print(f"  {'':8}{versions}")
     print(f"auto uses {backends.resolve('auto').name}, the first of these that is ready")
     present = {extra: all(map(importlib.util.find_spec, modules)) for extra, modules in _EXTRAS.items()}
     for label, wanted in (("installed", True), ("missing", False)):

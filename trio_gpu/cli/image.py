@@ -1,46 +1,87 @@
-"""`trio image`"""
+"""`trio image` and `trio ratio`"""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-from .. import image_files
-from ..interface import IMAGE_METHODS, ImageOptions, check_output, image_ending
+from .. import image_files, ratio_files
+from ..interface import IMAGE_METHODS, RATIO_DEFAULTS, ImageOptions, beside, check_output, ratio_outputs
 from ..values.errors import need
 from . import arguments as shared
 
+_SHARED = (
+    "scanner voxel_mm fov_mm centre_mm iterations subsets smooth_fwhm_mm threshold_kev min_probability backend threads "
+    "mu_map ct most_pairs prior_strength bq_per_ml seconds half_life_s"
+)
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("image", help="make an image of events or of vertices")
-    parser.set_defaults(run=run)
-    add, three = parser.add_argument, shared.numbers(3)
-    add("inputs", nargs="+", metavar="IN", help="event files, or the output of trio reconstruct")
-    add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="OUT.png is written beside it")
-    add("--method", choices=IMAGE_METHODS, default=ImageOptions.method)
-    add("--voxel-mm", type=float, default=ImageOptions.voxel_mm, metavar="V", help="default: %(default)s")
-    add("--fov-mm", type=three, default=ImageOptions.fov_mm, metavar="X,Y,Z", help="default: 200,200,200")
-    add(
-        "--centre-mm", type=three, default=ImageOptions.centre_mm, metavar="X,Y,Z", help="default: the scanner's centre"
-    )
-    add("--iterations", type=shared.count, default=ImageOptions.iterations, metavar="K", help="default: %(default)s")
-    add("--subsets", type=shared.count, default=ImageOptions.subsets, metavar="S", help="ordered subsets; default: 1")
-    add("--smooth-fwhm-mm", type=float, default=0, metavar="W", help="smooth afterwards with a Gaussian")
+
+def _field(text: str) -> tuple[float, ...] | str:
+    return text if text == "auto" else shared.numbers(3)(text)
+
+
+def _calibration(text: str) -> tuple[int, float]:
+    label, _, fraction = text.partition("=")
+    try:
+        return int(label), float(fraction)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 2=0.0027") from None
+
+
+def _add_shared(parser: Any, smoothing: str, defaults: dict[str, Any]) -> None:
+    add, said = parser.add_argument, "default: %(default)s"
+    add("--voxel-mm", type=float, default=ImageOptions.voxel_mm, metavar="V", help=said)
+    add("--fov-mm", type=_field, default=ImageOptions.fov_mm, metavar="X,Y,Z", help="or auto; default: 200,200,200")
+    add("--centre-mm", type=shared.numbers(3), default=ImageOptions.centre_mm, metavar="X,Y,Z", help="default: 0,0,0")
+    add("--iterations", type=shared.count, default=ImageOptions.iterations, metavar="K", help=said)
+    add("--subsets", type=shared.count, default=ImageOptions.subsets, metavar="S", help=f"ordered subsets; {said}")
+    add("--smooth-fwhm-mm", type=float, default=0, metavar="W", help=f"{smoothing}; {said}")
+    add("--prior-strength", type=float, metavar="B", help="of the penalty on noise, from 0 to 1; see the manual")
     add("--threshold-kev", type=float, metavar="E", help="of the data; default: as the input records, or else 30")
+    shared.add_most_pairs(parser)
+    model = parser.add_argument_group("the physical model: attenuation, efficiency, scatter and accidentals")
+    shared.add_body(model)
+    model.add_argument("--bq-per-ml", action="store_true", help="in place of decays per voxel")
+    model.add_argument("--seconds", type=float, metavar="S", help="the scan's duration, if the input does not tell")
+    model.add_argument("--half-life-s", type=float, metavar="T", help="to give Bq/mL at the scan's start")
     shared.add_scanner(parser, from_file=True)
     shared.add_cut(parser)
     shared.add_backend(parser)
     shared.add_reading(parser)
+    parser.set_defaults(**defaults)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    output = arguments.output
-    picture = output.with_name(output.name[: -len(image_ending(output, (".nii.gz", ".nii")))] + ".png")
-    for path, module in ((output, "nibabel"), (picture, "matplotlib")):
-        check_output(path, arguments.inputs)
-        need(module, "image")
-    names = "scanner method voxel_mm fov_mm centre_mm iterations subsets smooth_fwhm_mm threshold_kev min_probability"
-    options = shared.chosen(arguments, f"{names} backend threads") | shared.reading(arguments)
-    image = image_files(arguments.inputs, progress=True, **options)
+def register(commands: Any) -> None:
+    parser = commands.add_parser("image", help="make an image of singles, events or vertices")
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="files of singles or events, or the output of trio reconstruct")
+    add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="OUT.png is written beside it")
+    add("--method", choices=IMAGE_METHODS, default=ImageOptions.method)
+    add("--photons", type=int, choices=(2, 3), default=3, help="2 makes the ordinary TOF image of the pairs")
+    _add_shared(parser, "smooth afterwards with a Gaussian", {"run": run_image})
+
+    parser = commands.add_parser("ratio", help="map the three-photon share of all annihilations")
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="files of singles, or a campaign's folder")
+    text = "F.sigma.nii.gz, F.png and F.regions.csv are written beside it"
+    add("-o", "--output", type=Path, required=True, metavar="F.nii.gz", help=text)
+    add("--regions", metavar="LABELS", help="a NIfTI map that numbers the regions")
+    add("--calibrate", type=_calibration, metavar="LABEL=F", help="scale all by one region's known fraction")
+    _add_shared(parser, "the window in which each voxel's fraction is fitted", {"run": run_ratio, **RATIO_DEFAULTS})
+
+
+def _options(arguments: argparse.Namespace, outputs: list[Path], *maps: str | None) -> dict[str, Any]:
+    for path in outputs:
+        check_output(path, [*arguments.inputs, *filter(None, (arguments.mu_map, arguments.ct, *maps))])
+    need("nibabel", "image")
+    need("matplotlib", "image")
+    options = shared.chosen(arguments, _SHARED) | shared.reading(arguments)
+    return options | {"select": shared.selection(arguments), "progress": True}
+
+
+def run_image(arguments: argparse.Namespace) -> None:
+    output, picture = arguments.output, beside(arguments.output, ".png")
+    options = _options(arguments, [output, picture]) | shared.chosen(arguments, "method photons")
+    image = image_files(arguments.inputs, **options)
     image.save(output)
     image.save(picture)
     shared.print_account(image.account)
@@ -48,3 +89,15 @@ def run(arguments: argparse.Namespace) -> None:
         f"image: {' × '.join(map(str, image.data.shape))} voxels by {image.method}, from {image.events_used:,} events"
     )
     print(shared.printable(f"wrote {output} and {picture}"))
+
+
+def run_ratio(arguments: argparse.Namespace) -> None:
+    outputs = ratio_outputs(arguments.output)
+    options = _options(arguments, outputs, arguments.regions) | shared.chosen(arguments, "regions calibrate")
+    ratio = ratio_files(arguments.inputs, **options)
+    ratio.save(arguments.output)
+    shared.print_account(ratio.account)
+    for label, fraction, sigma, _ in ratio.regions:
+        value = f"{fraction:.4%} ± {sigma:.4%}" if fraction == fraction else "too few counts"
+        print(f"three-photon fraction of {f'region {label}' if label else 'the whole'}: {value}")
+    print(shared.printable(f"wrote {', '.join(map(str, outputs))}"))

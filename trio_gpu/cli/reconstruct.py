@@ -21,6 +21,10 @@ def register(commands: Any) -> None:
     text = "of Nelder-Mead; default: %(default)s"
     parser.add_argument("--iterations", type=int, default=DEFAULT_ITERATIONS, metavar="K", help=text)
     shared.add_cut(parser)
+    text = "also write the photopeak pairs and delayed windows of singles, for trio ratio; default: in a campaign"
+    parser.add_argument("--pairs", action=argparse.BooleanOptionalAction, help=text)
+    shared.add_most_pairs(parser)
+    parser.add_argument("--plot-selection", metavar="OUT.png", help="draw the triples before and after the selection")
     shared.add_backend(parser)
     shared.add_reading(parser)
     add = parser.add_argument_group("elsewhere").add_argument
@@ -33,9 +37,14 @@ def register(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     options = shared.chosen(arguments, "scanner method backend threads iterations min_probability")
+    options |= shared.chosen(arguments, "pairs most_pairs plot_selection") | {"select": shared.selection(arguments)}
     options |= shared.reading(arguments) | {"progress": True}
     output = arguments.output
+    if arguments.retry_seconds != 60 and not arguments.url:
+        shared.print_warning("--retry-seconds has no effect without --url")
     if arguments.url:
+        if arguments.backend != "auto":
+            shared.print_warning("--backend has no effect on the fit, which the service does on its own backend")
         options["client"] = Client(arguments.url, os.environ.get("TRIO_TOKEN"), retry_seconds=arguments.retry_seconds)
     if os.path.isdir(output) or output.endswith(("/", os.sep)) or arguments.scheduler or arguments.workers:
         if output.lower().endswith(tuple(f".{ending}" for ending in WRITERS)) and not os.path.isdir(output):
@@ -43,5 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
         options |= shared.chosen(arguments, "part_format scheduler workers")
         shared.print_account(run_campaign(arguments.inputs, output, **options))
     else:
+        if arguments.part_format != "parquet":
+            shared.print_warning("--part-format has no effect, since the output is one file and not a folder")
         shared.print_account(reconstruct_files(arguments.inputs, output, **options))
     print(f"wrote {shared.printable(output)}")

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from .. import plots
-from ..interface import METHOD_NAMES, Reading, check_output, save_png, write_tables
+from ..interface import METHOD_NAMES, Reading, check_output, save_png, typical_event, write_tables
 from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
 from ..values.errors import InputError, need
@@ -17,6 +17,8 @@ from ..values.events import Events
 from ..values.scanner import PRESETS, as_scanner
 from . import arguments as shared
 from .simulate import add_randomness
+
+_CHOICE = 1000
 
 
 def register(commands: Any) -> None:
@@ -32,7 +34,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("plot-event", help="draw one event's prior, likelihoods and posterior")
     parser.set_defaults(run=plot_event)
     parser.add_argument("inputs", nargs="*", metavar="IN", help="event files; default: a simulated event, by --seed")
-    parser.add_argument("--index", type=int, default=0, help="which event, counted from 0")
+    parser.add_argument("--index", type=int, help="which event, counted from 0; default: a typical one")
     parser.add_argument("-o", "--output", type=Path, default=Path("event.png"), help="default: event.png")
     shared.add_scanner(parser, from_file=True)
     shared.add_reading(parser)
@@ -65,9 +67,12 @@ def study(arguments: argparse.Namespace) -> None:
     print(f"\nwrote study.csv, {', '.join(f'{name}.png' for name in figures)} to {shared.printable(str(folder))}")
 
 
-def _event_at(reading: Reading, index: int) -> Events:
+def _chosen_events(reading: Reading, index: int | None) -> Events:
+    """That one, or the first few to choose from."""
     account = reading.account
     for events in reading.events():
+        if index is None:
+            return events[:_CHOICE]
         if 0 <= index < account.triples:
             first = index - (account.triples - len(events))
             return events[first : first + 1]
@@ -78,10 +83,15 @@ def _event_at(reading: Reading, index: int) -> Events:
 def plot_event(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.inputs)
     if arguments.inputs:
-        reading = Reading.of_files(arguments.inputs, arguments.scanner, shared.reading(arguments))
-        scanner, event = reading.scanner, _event_at(reading, arguments.index)
+        reading = Reading.of_inputs(arguments.inputs, arguments.scanner, shared.reading(arguments))
+        scanner, event = reading.scanner, _chosen_events(reading, arguments.index)
     else:
         scanner = as_scanner(arguments.scanner or "quadra")
-        event = simulate(max(arguments.index, 0) + 1, Point(), scanner, seed=arguments.seed)[-1:]
-    save_png(plots.event_figure(event, 0, scanner), arguments.output)
+        count = _CHOICE if arguments.index is None else max(arguments.index, 0) + 1
+        event = simulate(count, Point(), scanner, seed=arguments.seed)[0 if arguments.index is None else -1 :]
+    index = 0
+    if arguments.index is None:
+        index = typical_event(event, scanner)
+        print(f"event {index} is a typical one, by its chi2 and its uncertainty")
+    save_png(plots.event_figure(event, index, scanner), arguments.output)
     print(f"wrote {shared.printable(str(arguments.output))}")

@@ -11,12 +11,12 @@ import numpy as np
 from .. import backends
 from ..backends.native import Native
 from ..backends.settings import DEFAULT_ITERATIONS, kernel_settings
-from ..fit.solver import reconstruct
 from ..simulation import Cylinder, simulate
 from ..values.errors import BackendError, MissingExtraError, need
 from ..values.events import Events
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, PRESETS
 from ..values.threads import core_count
+from .batch import reconstruct
 
 _QUADRA = PRESETS["quadra"]
 

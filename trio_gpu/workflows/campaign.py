@@ -5,27 +5,32 @@ import json
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from .. import backends
 from ..formats.options import ReadOptions
+from ..formats.pairs import ENDING
 from ..formats.writers.atomic import check_output, remove_partials, whole_file
 from ..formats.writers.tables import WRITERS
-from ..values.account import Account
+from ..values.account import Account, account_from
 from ..values.checks import one_of, whole_number
 from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
+from ..values.pairs import DEFAULT_MOST_PAIRS
 from ..values.progress import progress_bar
 from ..values.scanner import PRESETS, as_scanner
+from .batch import warn_of
 from .inputs import Input, Opener, Paths, input_paths
-from .reconstruction import reconstruct_files
+from .reconstruction import solver_for, write_vertices
 from .runs import parts_of, runs_of
 
 _HOW_ONLY = ("backend", "threads", "client")  # options that do not change what a part holds
 _CONNECT_SECONDS = 15
 _RECEIPT_VERSION = 1
+_SPARE_PAIRS = 4
 _INPUT_FAULTS = (InputError, BackendError, ServiceError, MissingExtraError, OSError)
 
 
@@ -34,6 +39,13 @@ class _Part:
     inputs: list[Path]
     output: Path
     options: dict[str, Any]
+    pairs: bool | None  # None: wherever the sorter runs
+    most_pairs: int
+
+    @property
+    def _pairs_file(self) -> Path:
+        """Readers of a folder of Parquet files pass over a name that starts with an underscore."""
+        return self.output.with_name(f"_{self.output.name.rpartition('.vertices.')[0]}{ENDING}")
 
     @property
     def _receipt(self) -> Path:
@@ -42,6 +54,8 @@ class _Part:
     def _fingerprint(self) -> dict[str, Any]:
         inputs = [[path.name, path.stat().st_size, path.stat().st_mtime_ns] for path in self.inputs]
         options = {key: repr(value) for key, value in self.options.items() if key not in _HOW_ONLY}
+        if options.get("select") == "None":  # as in the receipts of before there was one
+            del options["select"]
         return {
             "format_version": _RECEIPT_VERSION,
             "inputs": inputs,
@@ -53,17 +67,21 @@ class _Part:
         """The part's account, if it stands whole from the same inputs and options."""
         try:
             receipt = json.loads(self._receipt.read_bytes())
-            account = receipt.pop("account")
-            counters = {name: Counter(account[name]) for name in ("left_out", "statuses")}
-            return Account(**(account | counters)) if receipt == self._fingerprint() else None
-        except (OSError, ValueError, KeyError, TypeError):
+            account = account_from(receipt.pop("account"))
+            needs_pairs = self.pairs or (self.pairs is None and account.singles)
+            has_pairs = self._pairs_file.is_file() or not needs_pairs
+            return account if receipt == self._fingerprint() and has_pairs else None
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None
 
     def run(self) -> Account | str:
         """The account, or why this input failed. One bad input must not stop the others."""
         try:
             self._receipt.unlink(missing_ok=True)
-            account = reconstruct_files(self.inputs, self.output, **self.options)
+            solver = solver_for(self.inputs, **self.options)
+            wanted = solver.sorts_singles if self.pairs is None else self.pairs
+            solver.side.most_pairs = self.most_pairs * wanted
+            account = write_vertices(solver, self.output, self._pairs_file if wanted else None, None, False)
             with whole_file(self._receipt) as file:
                 file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())
         except _INPUT_FAULTS as error:
@@ -89,15 +107,38 @@ def _groups(paths: list[Path], options: dict[str, Any], account: Account) -> lis
 
 
 def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, Any], account: Account) -> list[_Part]:
+    """A part may keep several times its even share of the pairs, so that the whole can still be thinned evenly."""
+    pairs, most_pairs = (
+        options.pop("pairs", None),
+        whole_number("most_pairs", options.pop("most_pairs", DEFAULT_MOST_PAIRS), 1),
+    )
     groups = _groups(paths, options, account)
+    total_bytes = sum(path.stat().st_size for path in paths)
     stems = [Path(group[0].name.removesuffix(".gz")).stem for group in groups]
     parts = []
     for group, stem in zip(groups, stems, strict=True):
         if stems.count(stem) > 1:
             stem += "-" + hashlib.sha256(os.fsencode(group[0])).hexdigest()[:8]
-        parts.append(_Part(group, folder / f"{stem}.vertices.{part_format}", options))
+        share = min(1, _SPARE_PAIRS * sum(path.stat().st_size for path in group) / max(total_bytes, 1))
+        output = folder / f"{stem}.vertices.{part_format}"
+        parts.append(_Part(group, output, options, pairs, min(most_pairs, int(share * most_pairs) + 1000)))
         check_output(parts[-1].output, paths)
     return parts
+
+
+def card_turns(addresses: Iterable[str]) -> dict[str, int]:
+    """Each Dask worker's number among those of its host, by which they spread over that host's cards."""
+    seen: Counter[str] = Counter()
+    turns = {}
+    for address in sorted(addresses):
+        host = address.rpartition(":")[0]
+        turns[address], seen[host] = seen[host], seen[host] + 1
+    return turns
+
+
+def _run_on_worker(part: _Part, turns: dict[str, int]) -> Account | str:
+    backends.take_turn(turns.get(need("distributed", "dask").get_worker().address, os.getpid()))
+    return part.run()
 
 
 def _on_dask(parts: list[_Part], scheduler: str | None, workers: int | None) -> Iterator[Account | str]:
@@ -112,8 +153,9 @@ def _on_dask(parts: list[_Part], scheduler: str | None, workers: int | None) -> 
         except (OSError, ValueError) as error:
             raise ServiceError(f"no Dask scheduler answers at {scheduler}") from error
         if not client.nthreads():
-            logging.getLogger("trio_gpu").warning("the scheduler has no workers yet; waiting for one")
-        futures = {client.submit(_Part.run, part, pure=False): part for part in parts}
+            logging.getLogger("trio_gpu").warning("warning: the scheduler has no workers yet; waiting for one")
+        turns = card_turns(client.nthreads())
+        futures = {client.submit(_run_on_worker, part, turns, pure=False): part for part in parts}
         for future in distributed.as_completed(futures):
             try:
                 yield future.result()
@@ -138,6 +180,8 @@ def run_campaign(
     """
     paths, folder = [path.absolute() for path in input_paths(inputs)], Path(folder).absolute()
     one_of("part_format", part_format, WRITERS)
+    if options.pop("plot_selection", None) is not None:
+        raise InputError("a campaign draws no picture of the selection; draw it from one input", "plot_selection")
     if workers is not None:
         whole_number("workers", workers, 1)
         options["threads"] = options.get("threads") or 1
@@ -169,4 +213,5 @@ def run_campaign(
             f"{len(failures)} of {len(parts)} parts failed, and {done} are finished: {' | '.join(failures)}"
         )
     total.note(f"{len(todo)} parts written, {len(parts) - len(todo)} skipped as finished")
+    warn_of(total.warnings)
     return total

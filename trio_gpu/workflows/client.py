@@ -1,21 +1,24 @@
 """A client of trio-serve. It splits large inputs, retries with back-off, and keeps their order."""
 
+import dataclasses
 import json
 import random
 import time
-from dataclasses import asdict
 from typing import Any
 from urllib.parse import urlencode
 
 import pyarrow as pa
 import urllib3
 
+from ..fit.solver import withdraw_coarse
 from ..formats.schema import event_table, vertices_from
-from ..values.checks import event_arrays, whole_number
+from ..values.checks import whole_number
 from ..values.errors import InputError, ServiceError
 from ..values.events import Events, split
-from ..values.scanner import ScannerLike, as_scanner
+from ..values.scanner import Scanner, ScannerLike, brief_values
+from ..values.selection import SelectLike, as_selection
 from ..values.vertices import Vertices, join
+from .batch import ABSENT, given_events, warn_of
 
 ARROW = "application/vnd.apache.arrow.stream"
 _TRANSIENT = (408, 429, 502, 503, 504)
@@ -70,7 +73,7 @@ class Client:
             raise ServiceError(f"{self._url} refused the batch: {_reason(response)}")
         try:
             found = vertices_from(pa.ipc.open_stream(response.data).read_all(), response.headers["X-Trio-Backend"])
-        except (pa.ArrowException, OSError, KeyError) as error:
+        except (pa.ArrowException, OSError, KeyError, InputError) as error:
             raise ServiceError(f"{self._url} did not answer with vertices") from error
         if len(found) != len(events):
             raise ServiceError(f"{self._url} answered {len(events)} events with {len(found)} vertices")
@@ -80,22 +83,36 @@ class Client:
         parts = list(split([events], self._batch_events)) or [events]
         return [found for part in parts for found in self._batch(query, part)]
 
+    def _posted(self, events: Events, scanner: Scanner | None, **options: Any) -> Vertices:
+        options["scanner"] = scanner and json.dumps(brief_values(scanner))
+        query = urlencode({name: value for name, value in options.items() if value is not None})
+        return join(self._batches(query, Events(*events.arrays)))
+
+    def fit(self, arrays: tuple[Any, Any, Any], scanner: Scanner, method: str, iterations: int) -> Vertices:
+        """For the library's own use: the bare fit, with no cut and no warning."""
+        return self._posted(Events(*arrays), scanner, method=method, iterations=iterations)
+
     def reconstruct(
         self,
         positions_mm: Any,
-        times_ps: Any,
-        energies_kev: Any,
+        times_ps: Any = ABSENT,
+        energies_kev: Any = ABSENT,
         scanner: ScannerLike | None = None,
         method: str = "trio",
         *,
         iterations: int | None = None,
         min_probability: float | None = None,
+        select: SelectLike | None = None,
     ) -> Vertices:
-        """As `trio_gpu.reconstruct`. With no scanner, the service uses its own."""
-        values = None if scanner is None else json.dumps(asdict(as_scanner(scanner)))
-        options = {"method": method, "scanner": values, "iterations": iterations, "min_probability": min_probability}
-        query = urlencode({name: value for name, value in options.items() if value is not None})
-        return join(self._batches(query, Events(*event_arrays(positions_mm, times_ps, energies_kev))))
+        """As `trio_gpu.reconstruct`. With no scanner, neither given nor the events' own, the service uses its own."""
+        events = given_events(positions_mm, times_ps, energies_kev, scanner)
+        selection = as_selection(("standard" if events.raw else "none") if select is None else select)
+        options = {"method": method, "iterations": iterations, "min_probability": min_probability}
+        found = self._posted(events, events.scanner, select=selection and json.dumps(selection.limits()), **options)
+        if events.time_step_ps is not None and found.scanner:
+            withdraw_coarse(found, events.time_step_ps, found.scanner)
+        warn_of(found.warnings)
+        return dataclasses.replace(found, labels=events.labels, threshold_kev=events.threshold_kev)
 
 
 def _reason(response: Any) -> str:

@@ -5,23 +5,32 @@ from typing import Any
 
 from ..formats.nifti import nifti_bytes
 from ..formats.writers.atomic import whole_file
-from ..plots import three_views
+from ..plots import three_slices, three_views
 from ..plots.canvas import png
 from ..values.errors import InputError
 from ..values.image import Image
 
+NIFTI_ENDINGS = (".nii.gz", ".nii")
 
-def image_ending(path: Path, endings: tuple[str, ...] = (".nii.gz", ".nii", ".png")) -> str:
+
+def image_ending(path: Path, endings: tuple[str, ...] = (*NIFTI_ENDINGS, ".png")) -> str:
     for ending in endings:
         if path.name.lower().endswith(ending):
             return ending
     raise InputError(f"{path}: the image's name must end in {' or '.join(endings)}")
 
 
+def beside(path: Path, ending: str) -> Path:
+    """A NIfTI file's name with another ending."""
+    return path.with_name(path.name[: -len(image_ending(path, NIFTI_ENDINGS))] + ending)
+
+
 def image_bytes(image: Image, ending: str) -> bytes:
     if ending == ".png":
-        return png(three_views(image))
-    return nifti_bytes(image.data, image.affine, image.method, zipped=ending == ".nii.gz")
+        return png(three_views(image) if image.mu_map is None else three_slices(image))
+    plain = image.unit in ("decays", "vertices") and image.photons == 3
+    content = image.method if plain else f"{image.method}, {image.unit}" + " of pairs" * (image.photons == 2)
+    return nifti_bytes(image.data, image.affine, content, zipped=ending == ".nii.gz")
 
 
 def save_image(image: Image, path: Path) -> None:

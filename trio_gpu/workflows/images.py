@@ -1,64 +1,189 @@
-"""Files in, an image out."""
+"""Files, tables, events or vertices in, and an image out."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
+from ..fit.selection import completed
 from ..fit.solver import Fit
-from ..imaging.images import ImageOptions, image_of, public_options
+from ..formats.pairs import read_pairs
+from ..imaging.images import image_of
+from ..imaging.listmode import Acquired
+from ..imaging.options import ImageOptions
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Image
-from ..values.scanner import ScannerLike
+from ..values.pairs import SideData
+from ..values.scanner import Scanner, ScannerLike, as_scanner, scanner_name
+from ..values.selection import Selection, as_selection
 from ..values.vertices import Vertices
-from .inputs import Paths
+from .batch import warn_of
+from .maps import as_body
 from .reading import Reading
-from .solving import solved_chunks
+from .solving import Solver
 from .streams import VertexStream
 
-
-def _stored_vertices(reading: Reading) -> Iterator[Vertices]:
-    for stream in reading.streams():
-        assert isinstance(stream, VertexStream)
-        for vertices in stream.chunks:
-            reading.account.triples += len(vertices)
-            yield vertices
+_NOT_PUBLIC = ("body", "most_voxels", "most_visits")
+_CUT_NEEDS_TRIO = "the cut needs TRIO's chi2; apply it when reconstructing by another method"
 
 
-def _fitted_vertices(reading: Reading, options: ImageOptions) -> Iterator[Vertices]:
-    fit = Fit(
-        reading.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
-    )
-    for _, found in solved_chunks(reading, fit, progress=options.progress):
-        yield found
-    reading.require_triples()
+def image_options(given: dict[str, Any], scanner: Scanner) -> ImageOptions:
+    """From the keywords of a public call."""
+    if private := [name for name in given if name in _NOT_PUBLIC]:
+        raise TypeError(f"unexpected keyword argument {private[0]!r}")
+    options = dict(given)
+    mu_map, ct = options.pop("mu_map", None), options.pop("ct", None)
+    return ImageOptions(**options, body=None if mu_map is None and ct is None else as_body(scanner, mu_map, ct))
 
 
-def image_of_reading(
-    reading: Reading, options: ImageOptions, watch: Callable[[Vertices], None] = lambda _: None
-) -> Image:
-    recorded = reading.metadata
-    if options.threshold_kev is None:
-        window = reading.options.energy_window_kev
-        options = dataclasses.replace(options, threshold_kev=window[0] if window else recorded.get("threshold_kev"))
-    if options.min_probability and reading.holds_vertices and recorded.get("method", "trio") != "trio":
-        raise InputError("the cut needs TRIO's chi2; apply it when reconstructing by another method", "min_probability")
-
-    def chunks() -> Iterator[Vertices]:
-        for found in _stored_vertices(reading) if reading.holds_vertices else _fitted_vertices(reading, options):
-            watch(found)
-            yield found
-
-    account = Account()
-    image = image_of(chunks(), reading.scanner, options, account)
-    reading.account.statuses.clear()  # counted again above, after the cut
-    reading.account.add(account)
-    return dataclasses.replace(image, account=reading.account)
+def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of the image, and those of the reading."""
+    names = {field.name for field in dataclasses.fields(ImageOptions)} | {"mu_map", "ct"}
+    return {k: v for k, v in options.items() if k in names}, {k: v for k, v in options.items() if k not in names}
 
 
-def image_files(inputs: Paths, scanner: ScannerLike | None = None, **options: Any) -> Image:
-    """An image of event files or of vertex tables. Takes the options of `make_image` and of `EventReader`."""
-    mine = {field.name for field in dataclasses.fields(ImageOptions)}
-    chosen = public_options({name: value for name, value in options.items() if name in mine})
-    rest = {name: value for name, value in options.items() if name not in mine}
-    return image_of_reading(Reading.of_files(inputs, scanner, rest), chosen)
+def _for_stored(options: ImageOptions, acquired: Acquired, method: str, account: Account) -> ImageOptions:
+    """Vertices have been through their selection, and only its cut on chi2 can still be applied."""
+    asked = None if options.select is None else as_selection(options.select)
+    if asked is not None and acquired.selection is None:
+        cut = options.min_probability or completed(asked, acquired.scanner).min_probability
+        options = dataclasses.replace(options, min_probability=cut)
+        account.warn(
+            "select has no effect but its cut on chi2, since vertices have no hits; select when reconstructing"
+        )
+    elif options.select is not None and acquired.selection and asked not in (Selection(), acquired.selection):
+        account.warn("select has no effect, since these vertices have been through their selection")
+    if options.min_probability and method != "trio":
+        raise InputError(_CUT_NEEDS_TRIO, "min_probability")
+    if options.body is not None and method != "trio":
+        raise InputError("the physical model needs TRIO's vertices", "method")
+    acquired.min_probability = max(acquired.min_probability or 0, options.min_probability or 0) or None
+    return options
+
+
+class ImageInput:
+    """A reading's vertices, and what is known of how they came about."""
+
+    def __init__(self, reading: Reading, options: ImageOptions, needs_pairs: bool) -> None:
+        self.reading, self.options, self.account, recorded = reading, options, Account(), reading.metadata
+        self.read_at = 0.0  # by time.perf_counter, when the last vertex had gone by
+        side = SideData(options.most_pairs * needs_pairs)
+        self.acquired = Acquired(reading.scanner, reading.threshold_kev, side=side)
+        self.acquired.duration_s = recorded.get("duration_s") if len(reading.inputs) == 1 else None
+        if not reading.knows_scanner:
+            reading.account.note("the input records no scanner, and none was given, so the default was taken")
+        if reading.holds_vertices:
+            limits = recorded.get("selection")
+            self.acquired.selection = (
+                completed(as_selection(limits) or Selection(), reading.scanner) if limits else None
+            )
+            self.acquired.min_probability, self.acquired.windowed = (
+                recorded.get("min_probability"),
+                bool(recorded.get("windowed")),
+            )
+            self.options = _for_stored(options, self.acquired, recorded.get("method", "trio"), reading.account)
+
+    def _side_of(self, stream: VertexStream) -> bool:
+        """Takes in the .pairs file beside a vertex table, if it has one."""
+        named, given = stream.part.origin.metadata.get("pairs_file"), stream.part.input
+        if not named or given.content is not None:
+            return False
+        path = given.path.with_name(Path(str(named.get("name"))).name or "absent")
+        if path.is_file() and read_pairs(path, str(named.get("token")), self.acquired.side):
+            return True
+        self.reading.account.warn(f"{given.path}: its {path.name} is missing, or was written with another table")
+        return False
+
+    def _stored(self) -> Iterator[Vertices]:
+        reading, needs_side = self.reading, self.options.body is not None or self.acquired.side.most_pairs > 0
+        with_side = []
+        for stream in reading.streams():
+            assert isinstance(stream, VertexStream)
+            same = all(
+                stream.part.origin.metadata.get(k) == reading.metadata.get(k) for k in ("selection", "min_probability")
+            )
+            if self.options.body is not None and not same:
+                raise InputError(f"{stream.where}: its selection differs from that of {reading.paths[0]}", "select")
+            with_side.append(needs_side and self._side_of(stream))
+            if any(with_side) and not all(with_side):
+                raise InputError(
+                    f"{stream.where}: only some of the inputs have their .pairs file; all need one, or none"
+                )
+            for vertices in stream.chunks:
+                reading.account.triples += len(vertices)
+                yield vertices
+        reading.warn_of_idle_options()
+
+    def _fitted(self) -> Iterator[Vertices]:
+        reading, options, acquired = self.reading, self.options, self.acquired
+        fit = Fit(
+            reading.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
+        )
+        solver = Solver(reading, fit, options.select, acquired.side)
+        yield from (found for _, found in solver.chunks(options.progress))
+        if not acquired.side.pairs:
+            reading.require_triples()
+        acquired.selection, acquired.windowed = solver.selection, reading.account.singles > 0
+        acquired.min_probability = solver.selection.min_probability if solver.selection else options.min_probability
+
+    def chunks(self) -> Iterator[Vertices]:
+        yield from self._stored() if self.reading.holds_vertices else self._fitted()
+        self.read_at = time.perf_counter()
+        # Imaging has counted the vertices again, after its cut.
+        whole = self.reading.account
+        whole.statuses, whole.chi2_counts = type(whole.statuses)(), Account().chi2_counts
+        whole.add(self.account)
+        vars(self.account).update(vars(whole))
+
+    def image(self) -> Image:
+        return image_of(self.chunks(), self.acquired, self.options, self.account)
+
+
+def _image_of_inputs(inputs: Any, scanner: ScannerLike | None, options: dict[str, Any]) -> Image:
+    mine, for_reading = split_options(options)
+    reading = Reading.of_inputs(inputs, scanner, for_reading)
+    chosen = image_options(mine, reading.scanner)
+    return ImageInput(reading, chosen, chosen.photons == 2).image()
+
+
+def image_files(inputs: Any, scanner: ScannerLike | None = None, **options: Any) -> Image:
+    """An image of files of events, singles or vertices. Takes the options of `make_image` and of `EventReader`."""
+    image = _image_of_inputs(inputs, scanner, options)
+    warn_of(image.account.warnings)
+    return image
+
+
+def _image_of_vertices(vertices: Vertices, scanner: ScannerLike | None, given: dict[str, Any]) -> Image:
+    account = Account(rows_read=len(vertices), triples=len(vertices))
+    chosen = (vertices.scanner or as_scanner("quadra")) if scanner is None else as_scanner(scanner)
+    if vertices.scanner and (vertices.scanner.radius_mm, vertices.scanner.length_mm) != (
+        chosen.radius_mm,
+        chosen.length_mm,
+    ):
+        account.warn(
+            f"the vertices were fitted for {scanner_name(vertices.scanner)}, but are imaged for {scanner_name(chosen)}"
+        )
+    acquired = Acquired(chosen, vertices.threshold_kev, vertices.selection, vertices.min_probability)
+    options = image_options(given, chosen)
+    method = vertices.method if options.body is not None else "trio"  # the cut is the caller's own affair here
+    return image_of([vertices], acquired, _for_stored(options, acquired, method, account), account)
+
+
+def make_image(vertices: Any, scanner: ScannerLike | None = None, **options: Any) -> Image:
+    """An image of `Vertices`, of `Events`, or of a table. The scanner is their own, unless one is given.
+
+    Options: method ("mlem" or "histogram"), voxel_mm, fov_mm, centre_mm, iterations, subsets, smooth_fwhm_mm,
+    threshold_kev, min_probability, select, mu_map, ct, photons, most_pairs, prior_strength, bq_per_ml, seconds,
+    half_life_s, backend, threads, progress, and callback(iteration, image). docs/imaging.md gives their defaults.
+    """
+    if isinstance(vertices, Vertices):
+        image = _image_of_vertices(vertices, scanner, options)
+        warn_of(image.account.warnings)
+        for warning in vertices.warnings:
+            image.account.warn(warning)
+    else:
+        image = _image_of_inputs(vertices, scanner, options)
+        warn_of(image.account.warnings)
+    return image

@@ -6,23 +6,54 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, Protocol, runtime_checkable
 
+from ..formats import pairs
+from ..formats.containers.arrow import memory_table
 from ..formats.containers.limits import Limits
 from ..formats.containers.table import Table, batch_rows
 from ..formats.options import ReadOptions
-from ..formats.producers.sources import EventSource, Origin, Source
+from ..formats.producers.sources import EventSource, HitSource, Origin, Source
 from ..formats.reading import file_sources, table_sources
+from ..formats.sidecar import sidecar_of
 from ..values.account import Account
+from ..values.checks import is_table
 from ..values.errors import InputError
 from ..values.events import Events, split
+from ..values.hits import HitKind, Hits
 from ..values.scanner import Scanner
+
+
+@runtime_checkable
+class Simulated(Protocol):
+    """A scan whose singles are made on demand."""
+
+    @property
+    def scanner(self) -> Scanner: ...
+    @property
+    def metadata(self) -> dict[str, Any]: ...
+    def blocks(self) -> Iterator[tuple[Hits, float]]: ...
+
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
+def _without_companions(paths: list[Path]) -> list[Path]:
+    """A pattern such as parts/* also takes the files that stand beside each table."""
+    sidecars = {sidecar_of(path) for path in paths if path.name}
+    tables = [path for path in paths if path not in sidecars and path.suffix != pairs.ENDING]
+    if paths and not tables:
+        raise InputError(f"{paths[0]}: this file goes with a vertex table; give that table, and it is read too")
+    return tables
+
+
 def input_paths(inputs: Paths) -> list[Path]:
-    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+    """A campaign's folder stands for its parts."""
+    try:
+        given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
+    except TypeError as error:
+        raise InputError(f"the inputs must be files or a table, not {type(inputs).__name__}") from error
+    paths = _without_companions([each for path in given for each in sorted(path.glob("[!.]*.vertices.*")) or [path]])
     if not paths:
         raise InputError("no input files were given")
     seen = set()
@@ -40,7 +71,7 @@ class Input:
     """Where the content is in memory, the path is only its name."""
 
     path: Path
-    content: bytes | Table | Events | None = field(default=None, repr=False)
+    content: bytes | Table | Events | Simulated | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:
@@ -49,13 +80,31 @@ class Input:
         return len(self.content) if isinstance(self.content, bytes) else 0
 
 
+def inputs_of(given: Any) -> list[Input]:
+    """From paths, a table, events or a simulated scan."""
+    if isinstance(given, Events | Simulated):
+        return [Input(Path("the events" if isinstance(given, Events) else "the scan"), given)]
+    if is_table(given) or hasattr(given, "to_arrow"):
+        return [Input(Path("the table"), memory_table(given if is_table(given) else given.to_arrow(), "the table"))]
+    return [Input(path) for path in input_paths(given)]
+
+
+def _scan_source(scan: Simulated, origin: Origin) -> HitSource:
+    def read(account: Account, text_ids: dict[str, int]) -> Iterator[tuple[Hits, float]]:
+        for hits, share in scan.blocks():
+            account.rows_read += len(hits)
+            yield hits, share
+
+    return HitSource(origin, read, HitKind(), None)
+
+
 def _events_source(events: Events, origin: Origin) -> EventSource:
     def read(account: Account) -> Iterator[tuple[Events, float]]:
         account.rows_read += len(events)
         account.rows_used += len(events)
         return ((chunk, 0.0) for chunk in split([events], batch_rows()))
 
-    return EventSource(origin, read)
+    return EventSource(origin, read, events.raw)
 
 
 @dataclass(frozen=True)
@@ -70,7 +119,10 @@ class Opener:
     def sources(self, given: Input, account: Account) -> Iterator[list[Source]]:
         where, content = str(given.path), given.content
         if isinstance(content, Events):
-            yield [_events_source(content, Origin(where, scanner=self.scanner))]
+            known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
+            yield [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
+        elif isinstance(content, Simulated):
+            yield [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
         elif isinstance(content, Table):
             yield table_sources([content], where, self.scanner, self.options, account)
         else:

@@ -15,7 +15,7 @@ from ..values.checks import unit_warnings
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events, concatenate
 from ..values.scanner import PRESETS, Scanner, ScannerLike, as_scanner
-from .inputs import Input, Opener, Paths, input_paths
+from .inputs import Input, Opener, inputs_of
 from .runs import parts_of, runs_of
 from .streams import EventStream, SinglesStream, Stream, StreamMaker, VertexStream
 
@@ -30,11 +30,13 @@ class Reading:
         origin = self._first[0].origin
         self.scanner, self.metadata, self.no_energies = origin.scanner or default, origin.metadata, origin.no_energies
         self.holds_vertices = self._first[0].holds is VertexSource
+        self.first_kind = self._first[0].kind, self._first[0].raw
+        self.knows_scanner, self._parts = origin.scanner is not None, self._first
 
     @classmethod
-    def of_files(cls, inputs: Paths, scanner: ScannerLike | None, options: dict[str, Any]) -> "Reading":
-        files = [Input(path) for path in input_paths(inputs)]
-        return cls(files, Opener(None if scanner is None else as_scanner(scanner), ReadOptions(**options)))
+    def of_inputs(cls, inputs: Any, scanner: ScannerLike | None, options: dict[str, Any]) -> "Reading":
+        """From paths, a table, events or a simulated scan."""
+        return cls(inputs_of(inputs), Opener(None if scanner is None else as_scanner(scanner), ReadOptions(**options)))
 
     @classmethod
     def of_body(
@@ -47,12 +49,18 @@ class Reading:
         return [each.path for each in self.inputs]
 
     @property
+    def threshold_kev(self) -> float | None:
+        """The least energy that a hit can have, if that is known."""
+        recorded, window = self.metadata.get("threshold_kev"), self.options.energy_window_kev
+        return max(window[0], recorded or 0) if window else recorded
+
+    @property
     def is_large(self) -> bool:
         """Large enough to be worth a thread that reads ahead."""
         return sum(each.size for each in self.inputs) > 1 << 22
 
     def streams(self, on_progress: Callable[[float], None] = lambda _: None) -> Iterator[Stream]:
-        parts = list(self._first)
+        self._parts = parts = list(self._first)
         for given in self.inputs[1:]:
             parts += parts_of(given, self._opener, self._default, self.account, alone=False)
         for part in parts:
@@ -65,6 +73,8 @@ class Reading:
                 raise InputError(f"{path}: it holds events, but {first} holds vertices; give one kind")
             if part.origin.no_energies and not self.no_energies:
                 raise InputError(f"{part.origin.no_energies}, though {first} has energies")
+            for warning in part.origin.metadata.get("warnings") or ():
+                self.account.warn(f"{path} was made with a warning: {warning!s:.1000}")
         runs = runs_of(parts, self.options.ids, self.scanner, self.account)
         return StreamMaker(self._opener, self.scanner, self.account, on_progress).streams(runs)
 
@@ -78,21 +88,45 @@ class Reading:
             case EventStream():
                 return self.counted(stream.chunks, stream.where)
 
+    def check_clock(self, events: Events, where: str) -> None:
+        if events.time_step_ps is not None and (events.time_step_ps > coarsest_step_ps(self.scanner)).any():
+            self.account.warn(f"{where}: some times are stored with too few digits, and are too coarse to use")
+
     def counted(self, chunks: Iterable[Events], where: str) -> Iterator[Events]:
-        for number, events in enumerate(filter(len, chunks)):
+        for events in filter(len, chunks):
             self.account.triples += len(events)
-            if number == 0:
-                for warning in unit_warnings(*events.arrays, self.scanner):
-                    self.account.warn(f"{where}: {warning}")
-            if events.time_step_ps is not None and (events.time_step_ps > coarsest_step_ps(self.scanner)).any():
-                self.account.warn(f"{where}: some times are stored with too few digits, and are too coarse to use")
+            self.check_clock(events, where)
             yield events
 
     def events(self) -> Iterator[Events]:
+        """For a caller who fits them, so that only their units are judged here."""
         if self.no_energies:
             self.account.warn(f"{self.no_energies}; the energies are NaN, so only TReco can use these events")
         for stream in self.streams():
-            yield from self.triples_of(stream)
+            scanner = self.scanner if self.knows_scanner else None
+            for number, events in enumerate(self.triples_of(stream)):
+                for warning in unit_warnings(*events.arrays, self.scanner) if number == 0 else ():
+                    self.account.warn(f"{stream.where}: {warning}")
+                origin: Any = (
+                    scanner,
+                    self.threshold_kev,
+                    stream.raw and not self.no_energies,
+                    tuple(self.account.warnings),
+                )
+                yield Events(*events.arrays, events.labels, events.time_step_ps, *origin)
+        self.warn_of_idle_options()
+
+    def warn_of_idle_options(self) -> None:
+        kinds, options = [part.kind for part in self._parts if part.kind], self.options
+        heeded = {"columns", "smear", "energy_window_kev"}.union(*(part.origin.heeds for part in self._parts))
+        heeded |= {"seed"} if options.smear else set()
+        heeded |= {"ids"} if len(kinds) > 1 or options.ids == "per-file" else set()
+        heeded |= {"window_ps"} if any(not kind.has_ids for kind in kinds) else set()
+        if self.holds_vertices:
+            heeded -= {"smear", "energy_window_kev"}
+        for name, default in vars(ReadOptions()).items():
+            if name not in heeded and getattr(options, name) not in (default, [], ""):
+                self.account.warn(f"--{name.replace('_', '-')} has no effect on this input")
 
     def require_triples(self) -> None:
         if not self.account.triples:
@@ -100,23 +134,26 @@ class Reading:
 
 
 class EventReader:
-    """Iterate over it, once, for chunks of `Events` from files of any supported format.
+    """Iterate over it, once, for chunks of `Events` from files of any supported format, or from a table.
 
     `scanner` is the one given, or else the one that the first file records, or else the Quadra.
     `account` tells what was read and left out. The options are those of docs/formats.md.
     """
 
-    def __init__(self, inputs: Paths, scanner: ScannerLike | None = None, **options: Any) -> None:
-        self._reading = Reading.of_files(inputs, scanner, options)
+    def __init__(self, inputs: Any, scanner: ScannerLike | None = None, **options: Any) -> None:
+        self._reading = Reading.of_inputs(inputs, scanner, options)
         self.scanner, self.account = self._reading.scanner, self._reading.account
 
     def __iter__(self) -> Iterator[Events]:
         return self._reading.events()
 
 
-def read_events(inputs: Paths, scanner: ScannerLike | None = None, **options: Any) -> Events:
-    """All events of the files at once. An `InputWarning` tells of rows left out, and of any notes."""
-    reading = Reading.of_files(inputs, scanner, options)
+def read_events(inputs: Any, scanner: ScannerLike | None = None, **options: Any) -> Events:
+    """All events of the files, or of a pandas, Polars or Arrow table.
+
+    An `InputWarning` tells of rows left out, and of any notes.
+    """
+    reading = Reading.of_inputs(inputs, scanner, options)
     events, account = concatenate(reading.events()), reading.account
     reading.require_triples()
     if account.left_out or account.notes:

@@ -9,11 +9,11 @@ from typing import Any
 from ..coincidences import overlap
 from ..coincidences.steps import look_like_steps
 from ..formats.producers import gate9
-from ..formats.producers.sources import HitSource, Origin, Source
+from ..formats.producers.sources import EventSource, HitSource, Origin, Source
 from ..physics.detector import default_window_ps
 from ..values.account import Account
 from ..values.errors import InputError
-from ..values.hits import HitKind, Hits, Stage
+from ..values.hits import HitKind, Hits, Stage, label
 from ..values.scanner import Scanner
 from .inputs import Input, Opener
 
@@ -27,6 +27,7 @@ class Part:
     share: float  # of the input's bytes
     holds: type[Source]
     origin: Origin
+    raw: bool = False  # a detector's raw view, with no labels of o-Ps
     kind: HitKind | None = None
     sample: Hits | None = None
 
@@ -40,16 +41,17 @@ def first_hits(source: HitSource) -> Hits | None:
         return next((hits for hits, _ in batches if len(hits)), None)
 
 
-def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[HitKind | None, Hits | None]:
+def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, HitKind | None, Hits | None]:
     if not isinstance(source, HitSource):
-        return None, None
-    kind, sample, scanner = source.kind, None, source.origin.scanner or scanner
+        return isinstance(source, EventSource) and source.raw, None, None
+    kind, raw, sample = source.kind, source.kind.raw, None
     in_doubt = kind.may_be_singles and kind.stage == Stage.LOOSE_STEPS
-    if (compared or in_doubt) and (first := first_hits(source)) is not None:
+    if (compared or in_doubt or kind.may_be_labelled) and (first := first_hits(source)) is not None:
         sample = overlap.sample_of(first)
-        if in_doubt and not look_like_steps(sample, scanner):
+        raw &= not (label(first, "ortho").any() or label(first, "not_ortho").any())  # the columns can be all unset
+        if in_doubt and not look_like_steps(sample, source.origin.scanner or scanner):
             kind = dataclasses.replace(kind, stage=Stage.SINGLES, missing_ids="")
-    return kind, sample
+    return raw, kind, sample
 
 
 def parts_of(given: Input, opener: Opener, scanner: Scanner, account: Account, alone: bool) -> list[Part]:
@@ -109,6 +111,8 @@ def _shared(parts: list[Part]) -> list[Run]:
 
 def runs_of(parts: Sequence[Part], ids: str, scanner: Scanner, account: Account) -> list[Run]:
     """In the order of each run's first part."""
+    if len(parts) == 1:
+        return [list(parts)]
     window = default_window_ps(scanner)
     kept = _without_repeats(list(parts), ids, window, account)
     if ids == "shared":

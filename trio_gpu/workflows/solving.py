@@ -1,38 +1,203 @@
 """From a reading's streams to vertices, chunk by chunk."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
-from ..fit.solver import Fit, Reconstruct, solve
+import numpy as np
+
+from ..coincidences.sorter import Sorted, Sorter
+from ..fit import causes
+from ..fit.solver import Fit
+from ..fit.verdict import SAMPLE_EVENTS, lie_outside, verdict
+from ..values.account import Account
 from ..values.errors import InputError
-from ..values.events import Events
+from ..values.events import Events, concatenate, no_events
+from ..values.hits import Hits
+from ..values.pairs import SideData
 from ..values.progress import progress_bar
+from ..values.scanner import ScannerLike
+from ..values.selection import Selection, SelectLike, as_selection
 from ..values.threads import read_ahead
-from ..values.vertices import Vertices
+from ..values.vertices import NO_TIME, Vertices, join
 from .reading import Reading
+from .streams import EventStream, SinglesStream, Stream
+
+Solved = tuple[Events, Vertices]
+_GATHERED_TRIPLES = 16_384  # good triples are rare, and a file should not get them a handful at a time
+_MOST_GATHERED = 256
 
 
-def check_energies(reading: Reading, fit: Fit) -> None:
-    if reading.no_energies and (fit.method != "treco" or fit.min_probability):
-        raise InputError(
-            f"{reading.no_energies}. Map the energies with --column, as in --column e1_kev=Edep1. Without them "
-            "only --method treco works, and no cut on the fit's probability",
-            "method",
+def _gathered(chunks: Iterable[Solved]) -> Iterator[Solved]:
+    held: list[Solved] = []
+    for events, found in chunks:
+        held += [(events, found)] * bool(len(events))
+        if sum(len(each) for each, _ in held) >= _GATHERED_TRIPLES:
+            yield concatenate(each for each, _ in held), join([each for _, each in held])
+            held = []
+        elif len(held) > _MOST_GATHERED:
+            held = [(concatenate(each for each, _ in held), join([each for _, each in held]))]
+    if held:
+        yield concatenate(each for each, _ in held), join([each for _, each in held])
+
+
+@dataclass
+class Solver:
+    """`fit` has no selection of its own: that is `select`, or else each stream's default.
+
+    `side` gathers pairs and delayed windows. `watch` sees what the sorter makes of each piece.
+    """
+
+    reading: Reading
+    fit: Fit
+    select: SelectLike | None = None
+    side: SideData = field(default_factory=SideData)
+    watch: Callable[[Sorted], None] = lambda _: None
+    selection: Selection | None = field(default=None, init=False)  # the one that was used, with all its limits
+    backends: set[str] = field(default_factory=set, init=False)
+
+    def __post_init__(self) -> None:
+        reading, fit = self.reading, self.fit
+        as_selection(self.select or "none")
+        if reading.no_energies and (fit.method != "treco" or fit.min_probability):
+            raise InputError(
+                f"{reading.no_energies}. Map the energies with --column, as in --column e1_kev=Edep1. Without them "
+                "only --method treco works, and no cut on the fit's probability",
+                "method",
+            )
+        for warning in fit.idle_options():
+            reading.account.warn(warning)
+
+    @property
+    def sorts_singles(self) -> bool:
+        """Whether the first input goes through the sorter."""
+        kind, raw = self.reading.first_kind
+        standard = (
+            raw and not self.reading.no_energies if self.select is None else as_selection(self.select) is not None
+        )
+        return kind is not None and not kind.has_ids and standard
+
+    def _fit_for(self, stream: Stream) -> Fit:
+        reading = self.reading
+        is_raw = stream.raw and not reading.no_energies
+        selection = as_selection(("standard" if is_raw else "none") if self.select is None else self.select)
+        if selection is None:
+            return self.fit
+        if reading.no_energies and isinstance(stream, SinglesStream):
+            raise InputError(f"{reading.no_energies}, and the standard selection of singles needs them", "select")
+        selection = selection.with_limits(window_ps=reading.options.window_ps)
+        if window := reading.options.energy_window_kev:
+            selection = Selection(highest_kev=min(window[1], 1e8)).with_limits(**selection.limits())
+        probability = 0 if reading.no_energies else self.fit.min_probability
+        fit = dataclasses.replace(self.fit, selection=selection, min_probability=probability)
+        self.selection = fit.selection
+        return fit
+
+    def _judge(self, events: Events, found: Vertices, fit: Fit, where: str) -> None:
+        judged = verdict(events, found, fit)
+        for warning in judged.warnings:
+            self.reading.account.warn(f"{where}: {warning}")
+        for note in judged.notes:
+            self.reading.account.note(note)
+
+    def _judge_singles(self, hits: Hits, where: str) -> None:
+        """Few singles become triples, so a wrong unit must be seen in the singles themselves."""
+        sample, scanner = hits[:: 1 + len(hits) // 3000], self.fit.scanner
+        sample = sample[np.isfinite(sample.position_mm).all(axis=1) & np.isfinite(sample.energy_kev)]
+        if len(sample) < 24:
+            return
+        found = [causes.geometry(sample.position_mm.astype(float), scanner)] * lie_outside(sample.position_mm, scanner)
+        if not 60 < (typical := float(np.median(sample.energy_kev))) < 1100:
+            found.append(
+                f"the energies' unit is wrong: their median is {typical:.3g}, where some hundred keV are right"
+            )
+        if found:
+            self.reading.account.warn(f"{where}: the singles do not fit the scanner: {'; '.join(found)}")
+
+    def _sorted(self, stream: SinglesStream, fit: Fit) -> Iterator[Solved]:
+        blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in stream.blocks)
+        sorter, account, sample = Sorter(fit, self.side), Account(), list[Solved]()
+        self.side.add_accidentals(np.empty((0, 5)))
+        for number, found in enumerate(sorter.run(blocks, account, self.watch)):
+            if number == 0:
+                self._judge_singles(found.piece.hits, stream.where)
+            if sum(len(events) for events, _ in sample) < SAMPLE_EVENTS and len(found.candidates):
+                sample.append((found.candidates, found.fits))
+            self.backends.update(found.fits.backend.split("+"))
+            yield found.events, found.vertices
+        self.reading.account.add(account)
+        self.reading.account.note(
+            f"there are no event ids, so triples were sought in a window of {sorter.window_ps} ps"
+        )
+        if sample and not any(stream.where in warning for warning in self.reading.account.warnings):
+            candidates, fits = concatenate(each for each, _ in sample), join([each for _, each in sample])
+            self.reading.check_clock(candidates, stream.where)
+            judged = verdict(candidates, fits, dataclasses.replace(fit, method="trio"))
+            for warning in judged.warnings:
+                self.reading.account.warn(f"{stream.where}: {warning}")
+
+    def _pairs_by_id(self, fit: Fit) -> Callable[[Hits], None]:
+        """The sorter finds these too, once the decays are set far apart on a clock of their own."""
+        sorter, start = Sorter(dataclasses.replace(fit, selection=fit.selection or Selection()), self.side), 0
+
+        def gather(hits: Hits) -> None:
+            nonlocal start
+            hits = hits[hits.time_ps != NO_TIME]
+            if len(hits):
+                self.side.cover(int(hits.time_ps.min()), int(hits.time_ps.max()))
+                start = sorter.add_pairs_of_decays(hits, start, self.reading.account)
+
+        self.side.intervals_ps.append((0, -1))
+        return gather
+
+    def _formed(self, stream: Stream, fit: Fit) -> Iterator[Solved]:
+        if isinstance(stream, EventStream) and stream.photon_watchers is not None and self.side.most_pairs:
+            stream.photon_watchers.append(self._pairs_by_id(fit))
+        elif isinstance(stream, SinglesStream) and self.side.most_pairs:
+            raise InputError("pairs come from the standard selection's sorter, so do not turn that off", "select")
+        chunks, judged = self.reading.triples_of(stream), 0
+        for events in read_ahead(chunks) if self.reading.is_large else chunks:
+            found = fit.solve(events)
+            if judged < min(len(events), SAMPLE_EVENTS):
+                self._judge(events, found, fit, stream.where)
+                judged = SAMPLE_EVENTS if len(events) >= SAMPLE_EVENTS // 8 else len(events)
+            yield events, found
+
+    def chunks(self, progress: bool = False) -> Iterator[Solved]:
+        """Each chunk with its vertices, entered in the reading's account."""
+        reading, account = self.reading, self.reading.account
+        with progress_bar(progress, sum(each.size for each in reading.inputs), "B", "reading") as bar:
+            for stream in reading.streams(lambda size: bar.update(int(size))):
+                fit = self._fit_for(stream)
+                sorts = isinstance(stream, SinglesStream) and fit.selection is not None
+                chunks = _gathered(self._sorted(stream, fit)) if sorts else self._formed(stream, fit)  # type: ignore[arg-type]
+                for events, found in chunks:
+                    account.triples += len(events) * sorts
+                    account.count(events, found)
+                    self.backends.update(found.backend.split("+"))
+                    bar.set_postfix_str(f"{account.triples:,} triples", refresh=False)
+                    yield events, fit.stamped(found, labels=events.labels)
+        reading.warn_of_idle_options()
+
+    def whole(self) -> Vertices:
+        """All the vertices at once. An input that has rows but no triples is an error."""
+        parts = [found for _, found in self.chunks()]
+        if self.reading.account.rows_read:
+            self.reading.require_triples()
+        found = join(parts or [self.fit(*no_events().arrays)])
+        return dataclasses.replace(
+            found, threshold_kev=self.reading.threshold_kev, warnings=tuple(self.reading.account.warnings)
         )
 
 
-def solved_chunks(
-    reading: Reading, fit: Fit, reconstruct: Reconstruct | None = None, progress: bool = False
-) -> Iterator[tuple[Events, Vertices]]:
-    """Each chunk with its vertices, entered in the reading's account. `reconstruct` takes the place of `fit`.
-
-    The next chunk is read while this one is solved and written.
-    """
-    check_energies(reading, fit)
-    with progress_bar(progress, sum(each.size for each in reading.inputs), "B", "reading") as bar:
-        streams = reading.streams(lambda size: bar.update(int(size)))
-        chunks = (events for stream in streams for events in reading.triples_of(stream))
-        for events in read_ahead(chunks) if reading.is_large else chunks:
-            found = solve(events, reading.scanner, reconstruct or fit)
-            reading.account.count(events, found)
-            bar.set_postfix_str(f"{reading.account.triples:,} triples", refresh=False)
-            yield events, found
+def table_vertices(
+    table: Any, scanner: ScannerLike | None, select: SelectLike | None, options: dict[str, Any]
+) -> Vertices:
+    reading = Reading.of_inputs(table, scanner, {})
+    found, account = Solver(reading, Fit(reading.scanner, **options), select).whole(), reading.account
+    if account.left_out and not account.singles:
+        return dataclasses.replace(
+            found, warnings=(*found.warnings, f"formed {len(found):,} triples: {account.held()}")
+        )
+    return found

@@ -27,8 +27,12 @@ _BEGINNING = (0, -(2**62))
 
 @dataclass(frozen=True)
 class EventStream:
+    """Where its triples are formed from hits with ids, each of the `photon_watchers` sees all those hits."""
+
     where: str
+    raw: bool
     chunks: Iterator[Events]
+    photon_watchers: list[Callable[[Hits], None]] | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class SinglesStream:
     """Photons with no ids, in the order of run and time."""
 
     where: str
+    raw: bool
     blocks: Iterator[Hits]
     grouping: Grouping
 
@@ -44,6 +49,8 @@ class SinglesStream:
 class VertexStream:
     where: str
     chunks: Iterator[Vertices]
+    part: Part
+    raw: bool = False
 
 
 Stream = EventStream | SinglesStream | VertexStream
@@ -99,7 +106,7 @@ class StreamMaker:
         with self.opener.sources(part.input, Account()) as sources:
             source = sources[part.index]
             assert isinstance(source, HitSource)
-            for clock in source.clock():
+            for clock in source.clock() if source.clock else ():
                 checkpoint()
                 spans.append(_span(clock, spans[-1].high if spans else _BEGINNING))
         return spans
@@ -121,11 +128,17 @@ class StreamMaker:
         rng = np.random.default_rng(seed) if options.smear else None
         return Grouping(self.scanner, kind, account, options.window_ps, options.energy_window_kev, rng)
 
-    def _by_id(self, run: Run, grouping: Grouping) -> Iterator[Events]:
+    def _by_id(self, run: Run, grouping: Grouping, watchers: list[Callable[[Hits], None]]) -> Iterator[Events]:
         text_ids: dict[str, int] = {}
         names = pa.array([], pa.string())
         batches = (batch for part in run for batch in self._batches(part, text_ids))
-        for events in triples_by_id(photons_by_id(batches, grouping), self.account):
+
+        def watched(hits: Hits) -> Hits:
+            for watch in watchers:
+                watch(hits)
+            return hits
+
+        for events in triples_by_id(map(watched, photons_by_id(batches, grouping)), self.account):
             if text_ids:
                 names = names if len(names) == len(text_ids) else pa.array(list(text_ids))
                 events.labels["event_id"] = names.take(events.labels["event_id"])
@@ -136,7 +149,7 @@ class StreamMaker:
         grouping = self._grouping(run, kind)
         batches = (batch for part in run for batch in self._batches(part, {}))
         spans = [span for part in run for span in survey[part]]
-        return SinglesStream(str(run[0].input.path), photons_by_time(batches, spans, grouping), grouping)
+        return SinglesStream(str(run[0].input.path), run[0].raw, photons_by_time(batches, spans, grouping), grouping)
 
     def _chained(self, runs: list[Run], survey: Survey) -> list[Run]:
         """Files of singles that follow each other in time are one run, whatever their names."""
@@ -152,10 +165,10 @@ class StreamMaker:
     def _whole_rows(self, part: Part) -> Stream:
         options, where = self.opener.options, str(part.input.path)
         if part.holds is VertexSource:
-            return VertexStream(part.origin.where, self._batches(part, {}))
+            return VertexStream(part.origin.where, self._batches(part, {}), part)
         if part.holds is EventSource and (options.smear or options.energy_window_kev):
             raise InputError("--smear and --energy-window-kev act on single hits, but this input holds whole triples")
-        return EventStream(where, self._batches(part, {}))
+        return EventStream(where, part.raw, self._batches(part, {}))
 
     def streams(self, runs: list[Run]) -> Iterator[Stream]:
         survey = {part: self._spans(part) for run in runs for part in run if part.kind and not part.kind.has_ids}
@@ -164,6 +177,8 @@ class StreamMaker:
             if kind is None:
                 yield self._whole_rows(run[0])
             elif kind.has_ids:
-                yield EventStream(str(run[0].input.path), self._by_id(run, self._grouping(run, kind)))
+                watchers: list[Callable[[Hits], None]] = []
+                chunks = self._by_id(run, self._grouping(run, kind), watchers)
+                yield EventStream(str(run[0].input.path), run[0].raw, chunks, watchers)
             else:
                 yield self._singles(run, kind, survey)

@@ -1,0 +1,102 @@
+"""`reconstruct`: one batch in memory, from arrays, `Events` or a table."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from ..backends.settings import DEFAULT_ITERATIONS
+from ..fit.solver import Fit
+from ..fit.verdict import verdict
+from ..values.checks import event_arrays, is_table
+from ..values.errors import InputError, InputWarning
+from ..values.events import Events
+from ..values.scanner import Scanner, ScannerLike, as_scanner
+from ..values.selection import SelectLike, as_selection
+from ..values.vertices import Vertices
+
+ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "..."})()
+
+
+def warn_of(messages: Iterable[str], depth: int = 3) -> None:
+    """At the line that called the public function."""
+    for message in messages:
+        warnings.warn(message, InputWarning, stacklevel=depth)
+
+
+def given_events(first: Any, times_ps: Any, energies_kev: Any, scanner: ScannerLike | None) -> Events:
+    """The first arguments of a call, as events whose scanner is the one given, if any."""
+    if isinstance(first, Events) or is_table(first):
+        if scanner is None and isinstance(times_ps, str | os.PathLike | Scanner):
+            scanner, times_ps = times_ps, ABSENT
+        if times_ps is not ABSENT or energies_kev is not ABSENT:
+            raise InputError("Events and tables hold their own times and energies; give the options by name")
+        if is_table(first):
+            from .reading import read_events  # Arrow is slow to import, and arrays do not need it
+
+            return read_events(first, scanner)
+        positions, times, energies = event_arrays(*first.arrays)
+        events = dataclasses.replace(first, positions_mm=positions, times_ps=times, energies_kev=energies)
+    elif isinstance(first, str | os.PathLike):
+        raise InputError("this takes events in memory; for a file, use read_events or reconstruct_files")
+    elif times_ps is ABSENT or energies_kev is ABSENT:
+        raise InputError("give Events, a table, or all of positions_mm, times_ps and energies_kev", "times_ps")
+    else:
+        events = Events(*event_arrays(first, times_ps, energies_kev))
+    return events if scanner is None else dataclasses.replace(events, scanner=as_scanner(scanner))
+
+
+def judged(events: Events, fit: Fit) -> Vertices:
+    """The events' vertices, which carry the verdict on them beside the events' own warnings."""
+    found = fit.solve(events)
+    return dataclasses.replace(found, warnings=(*events.warnings, *verdict(events, found, fit).warnings))
+
+
+def reconstruct(
+    positions_mm: Any,
+    times_ps: Any = ABSENT,
+    energies_kev: Any = ABSENT,
+    scanner: ScannerLike | None = None,
+    method: str = "trio",
+    backend: str = "auto",
+    threads: int | None = None,
+    *,
+    iterations: int = DEFAULT_ITERATIONS,
+    min_probability: float | None = None,
+    select: SelectLike | None = None,
+) -> Vertices:
+    """Find the vertex of each three-photon event. An `InputWarning` says if the data do not fit.
+
+    Args:
+        positions_mm: (N, 3, 3), as event, hit, xyz. Or `Events`, or a pandas, Polars or Arrow table.
+        times_ps: (N, 3), on any clock. Integers stay exact.
+        energies_kev: (N, 3). For "treco" it may be None.
+        scanner: a preset's name, a TOML path or a `Scanner`. By default the events' own, or else "quadra".
+        method: "trio", or the closed forms "treco" (times only) and "ereco" (energies only).
+        backend: "auto", "cuda", "native" or "numpy".
+        threads: CPU threads. None gives `native` every core, and `numpy` one.
+        iterations: Nelder-Mead iterations after the Gauss-Newton start.
+        min_probability: mark triples whose fit is less probable than this as `Status.SPURIOUS`.
+        select: "standard", "none" or a `Selection`. By default "standard" only for a detector's raw view.
+    """
+    if is_table(positions_mm):
+        from .solving import table_vertices  # a table of singles goes through the sorter
+
+        if scanner is None and times_ps is not ABSENT:
+            scanner = times_ps
+        options = {"method": method, "backend": backend, "threads": threads, "iterations": iterations}
+        found = table_vertices(positions_mm, scanner, select, options | {"min_probability": min_probability})
+        warn_of(found.warnings)
+        return found
+    events = given_events(positions_mm, times_ps, energies_kev, scanner)
+    selection = as_selection(("standard" if events.raw else "none") if select is None else select)
+    if energies_kev is None:
+        if method != "treco" or min_probability:
+            raise InputError('with no energies only method="treco" works, and no min_probability', "energies_kev")
+        min_probability = 0
+    fit = Fit(events.scanner or as_scanner("quadra"), method, backend, threads, iterations, min_probability, selection)
+    found = judged(events, fit)
+    warn_of(found.warnings[len(events.warnings) :])
+    warn_of(fit.idle_options())
+    return found

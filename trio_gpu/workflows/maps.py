@@ -1,0 +1,48 @@
+"""A user's maps, from files or from memory."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..formats.nifti import read_volume
+from ..physics import body
+from ..values.errors import InputError
+from ..values.scanner import Scanner
+from ..values.volume import Volume
+
+MapLike = Any  # a NIfTI file's path, or whatever has an `affine` and its values, as nibabel's images and ours do
+
+
+def as_volume(given: MapLike, what: str, field: str) -> Volume:
+    if isinstance(given, Volume):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return read_volume(given, what, field)
+    if getattr(given, "affine", None) is None:
+        raise InputError(f"{field} must be a NIfTI file's path or a nibabel image, not {type(given).__name__}", field)
+    data = np.ascontiguousarray(given.dataobj if hasattr(given, "dataobj") else given.data, np.float32)
+    if data.ndim != 3:
+        raise InputError(f"{field}: {what} has three dimensions, not the shape {data.shape}", field)
+    return Volume(data, np.asarray(given.affine, float)[:3], field)
+
+
+def as_body(
+    scanner: Scanner, mu_map: MapLike | None, ct: MapLike | None, water_cylinder: Sequence[float] | None = None
+) -> body.Body:
+    """Air, if none is given or the mu-map is "air"."""
+    options = {"mu_map": mu_map, "ct": ct, "water_cylinder": water_cylinder}
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"give one body, not both {given[0]} and {given[1]}", given[1])
+    if not given or (isinstance(mu_map, str) and mu_map.lower() == "air"):
+        return body.AIR
+    if water_cylinder is not None:
+        found = body.water_cylinder(water_cylinder)
+    elif ct is not None:
+        found = body.from_ct(as_volume(ct, "a CT", "ct"))
+    else:
+        found = body.from_mu_map(as_volume(mu_map, "a mu-map", "mu_map"))
+    found.check_inside(scanner, given[0])
+    return found
