@@ -1,4 +1,5 @@
 # On top of compose.yaml. The host needs the NVIDIA Container Toolkit.
+# The service does not start without a working GPU, unless TRIO_BACKEND=auto is set.
 services:
   trio:
     build:
@@ -7,6 +8,8 @@ services:
       args:
         REQUIREMENTS: requirements-cuda${CUDA:-12}.txt
     image: trio-gpu:cuda${CUDA:-12}
+    environment:
+      - TRIO_BACKEND=${TRIO_BACKEND:-cuda}
     deploy:
       resources:
         reservations:

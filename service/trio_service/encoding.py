@@ -2,38 +2,70 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
 from fastapi import Response
 
-from trio_gpu import Scanner, __version__
+from trio_gpu import Scanner, Selection, __version__
 from trio_gpu.interface import npz_bytes, table_bytes
 from trio_gpu.values.account import Account
+from trio_gpu.values.progress import checkpoint
 
 from . import media
+from .advice import for_service
 
 _JSON_ROWS = 16_384  # orjson holds the GIL, so it gets a little at a time
 
 
-def provenance(backend: str, scanner: Scanner, method: str, account: Account) -> dict[str, Any]:
-    made = {"backend": backend, "scanner": asdict(scanner), "version": __version__, "method": method}
-    found = {"rows_read": account.rows_read, "left_out": dict(account.left_out), "counts": dict(account.statuses)}
-    return made | found | {"warnings": [note[:300] for note in account.notes[:8]]}
+def told(messages: list[str]) -> list[str]:
+    """Few and short enough for a header."""
+    return [for_service(text)[:700] for text in messages[:8]]
+
+
+def provenance(
+    backend: str, scanner: Scanner, method: str, account: Account, selection: Selection | None
+) -> dict[str, Any]:
+    made = {"backend": backend, "scanner": dict(vars(scanner)), "version": __version__, "method": method}
+    left_out = {for_service(reason): rows for reason, rows in account.left_out.items()}
+    found = {"rows_read": account.rows_read, "left_out": left_out, "counts": dict(account.statuses)}
+    said = {"warnings": told(account.warnings), "notes": told([n for n in account.notes if n not in account.warnings])}
+    median, sorting = account.median_chi2, None
+    if account.singles:
+        sorting = {name: getattr(account, name) for name in ("singles", "duration_s", "accidentals")}
+        sorting["rejected"] = account.cut_flow
+    quality = {"median_chi2": median and round(min(median, 20), 2), "selection": selection and selection.limits()}
+    return made | found | said | quality | {"sorting": sorting}
+
+
+def text_bytes(labels: list[dict[str, Any]], kind: str) -> int:
+    """The most that labels of text take in an answer. NumPy pads each to the longest, and JSON has escapes."""
+    texts = [each for part in labels for each in part.values() if getattr(each, "type", None) == pa.string()]
+    if kind == media.NPZ:
+        longest = max((pc.max(pc.utf8_length(each)).as_py() or 0 for each in texts), default=0)
+        return 4 * longest * sum(map(len, texts))
+    escapes = (pc.sum(pc.count_substring_regex(each, r'[\x00-\x1f"\\]')).as_py() or 0 for each in texts)
+    return sum(each.nbytes for each in texts) + 5 * sum(escapes)
 
 
 def headers(about: dict[str, Any]) -> dict[str, str]:
     """Ours are plain words; the rest is ASCII JSON, in which a user's text cannot end the header."""
     names = {key: "X-Trio-" + key.replace("_", "-").title() for key in about}
-    return {names[key]: value if isinstance(value, str) else json.dumps(value) for key, value in about.items()}
+    return {
+        names[key]: value if isinstance(value, str) else json.dumps(value)
+        for key, value in about.items()
+        if value is not None
+    }
 
 
 def _json_pieces(arrays: dict[str, Any]) -> Iterator[bytes]:
     for number, (name, array) in enumerate(arrays.items()):
         yield b"," * (number > 0) + orjson.dumps(name) + b":["
         for start in range(0, len(array), _JSON_ROWS):
+            checkpoint()
             part = array[start : start + _JSON_ROWS]
             plain = np.ascontiguousarray(part) if isinstance(part, np.ndarray) else part.to_pylist()
             yield b"," * (start > 0) + orjson.dumps(plain, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]

@@ -9,6 +9,7 @@ import zlib
 from fastapi import Request
 
 from trio_gpu.values.errors import BusyError
+from trio_gpu.values.progress import checkpoint
 
 from .refusals import Refusal
 from .settings import Settings
@@ -66,12 +67,13 @@ async def receive_body(request: Request, settings: Settings) -> bytes:
             return body.getvalue()
 
 
-def _inflate(data: bytes, ticket: Ticket) -> bytes:
-    pieces, size, inflater = [], 0, zlib.decompressobj(47)  # gzip or zlib, by its header
+def _inflate(data: bytes, ticket: Ticket, beside: int = 0) -> bytes:
+    pieces, size, inflater = [], beside, zlib.decompressobj(47)  # gzip or zlib, by its header
     try:
         for start in range(0, len(data), _PIECE >> 4):
             rest = data[start : start + (_PIECE >> 4)]
             while rest:
+                checkpoint()
                 if inflater.eof:  # gzip files can be joined
                     inflater = zlib.decompressobj(47)
                 pieces.append(inflater.decompress(rest, _PIECE))
@@ -85,12 +87,17 @@ def _inflate(data: bytes, ticket: Ticket) -> bytes:
     return b"".join(pieces)
 
 
+def gunzipped(data: bytes, ticket: Ticket, beside: int = 0) -> bytes:
+    """A .gz file that was sent as it is. `beside` is what else of the body has been unpacked."""
+    if data.startswith(_GZIP_MAGIC):
+        data = _inflate(data, ticket, beside)
+    if data.startswith(_GZIP_MAGIC):
+        raise Refusal(400, "the body is compressed too many times", "body")
+    return data
+
+
 def unpack(request: Request, body: bytes) -> bytes:
     """The plain body. This is work for a thread, not for the event loop."""
     if request.headers.get("content-encoding", "identity").lower() != "identity":
         body = _inflate(body, request.state.ticket)
-    if body.startswith(_GZIP_MAGIC):  # a .csv.gz sent as it is
-        body = _inflate(body, request.state.ticket)
-    if body.startswith(_GZIP_MAGIC):
-        raise Refusal(400, "the body is compressed too many times", "body")
-    return body
+    return gunzipped(body, request.state.ticket)

@@ -19,6 +19,7 @@ from .connection import watched_protocol
 from .gate import log
 from .runtime import Runtime
 from .settings import Settings
+from .shutdown import TimedServer
 
 
 def _settings(argv: Sequence[str] | None) -> Settings:
@@ -69,9 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
     http = watched_protocol(settings.stall_seconds)
-    server = uvicorn.Server(
-        uvicorn.Config(app, http=http, log_config=None, access_log=False, lifespan="off", ws="none")
-    )
+    config = uvicorn.Config(app, http=http, log_config=None, access_log=False, lifespan="off", ws="none")
+    server = TimedServer(config, runtime)
     runtime.stopping = lambda: server.should_exit
     runtime.stop = lambda: setattr(server, "should_exit", True)
     for number in (signal.SIGTERM, signal.SIGINT):  # uvicorn raises these again once it has finished
@@ -84,4 +84,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     host = f"[{address}]" if ":" in address else address
     log.info("trio-gpu %s serves http://%s:%d with %s (%s)", __version__, host, port, health.backend, health.detail)
     server.run([listener])
-    return 1 if runtime.health().status == "failed" else 0
+    return server.exit_code()

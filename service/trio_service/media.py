@@ -9,6 +9,7 @@ from trio_gpu.interface import ARROW, container_of
 from .refusals import Refusal
 
 JSON, CSV, NPZ, ANY_FILE = "application/json", "text/csv", "application/x-npz", "application/octet-stream"
+PARTS, LINES = "multipart/form-data", "application/x-ndjson"
 TABLES = (JSON, ARROW, CSV, NPZ)
 
 # The containers that each label admits. HDF5 can point at other files on the server, and neither it
@@ -28,18 +29,19 @@ def _bare(value: str) -> str:
     return _ALIASES.get(media, media)
 
 
-def content_type(request: Request) -> str:
+WITH_MAPS = (*_CONTAINERS, PARTS)
+
+
+def content_type(request: Request, known: Sequence[str] = tuple(_CONTAINERS)) -> str:
     media = _bare(request.headers.get("content-type", ""))
-    if media not in _CONTAINERS:
-        raise Refusal(415, f"Content-Type must be one of {', '.join(_CONTAINERS)}", "Content-Type")
+    if media not in known:
+        raise Refusal(415, f"Content-Type must be one of {', '.join(known)}", "Content-Type")
     return media
 
 
 def check_label(media: str, body: bytes) -> None:
     if (kind := container_of(body)) not in (*_CONTAINERS[ANY_FILE], *_CONTAINERS[JSON]):
-        raise Refusal(
-            415, f"the service does not read {kind} files; use trio reconstruct or trio image on them", "body"
-        )
+        raise Refusal(415, f"the service does not read {kind} files; send them as Parquet, Arrow or CSV", "body")
     if kind not in _CONTAINERS[media]:
         raise Refusal(415, f"the body is labelled {media}, but looks like {kind}", "Content-Type")
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from trio_gpu.interface import DEFAULT_ITERATIONS, ImageOptions
+from trio_gpu.interface import DEFAULT_FRACTION, DEFAULT_ITERATIONS, RATIO_DEFAULTS, ImageOptions
 from trio_gpu.values.scanner import RANGES
 
 Triple = Annotated[list[float | None], Field(min_length=3, max_length=3)]
@@ -29,6 +29,7 @@ ScannerValues: Any = create_model(
     __base__=Strict,
     __doc__="Values on top of a preset, which is quadra unless named.",
     preset=(str | None, None),
+    crystal_material=(str | None, Field(None, max_length=60, description="Such as LSO or BGO, or a formula.")),
     energy_fwhm_at_511=(float | None, Field(None, description="A fraction, in place of energy_eta.")),
     **_SCANNER_FIELDS,
 )
@@ -52,6 +53,9 @@ class EventBatch(Strict):
     method: Method | None = None
     iterations: Iterations | None = None
     min_probability: Probability | None = None
+    select: Literal["standard", "none"] | dict[str, float] | None = Field(
+        None, description="Or the standard one's changed limits."
+    )
 
 
 class ScannerQuery(Strict):
@@ -63,6 +67,18 @@ class EventsQuery(ScannerQuery):
     units: str | None = Field(None, max_length=40, description="For table columns that name none, as in cm,ns,MeV.")
     decimal: Literal["point", "comma"] | None = Field(None, description="Where a CSV leaves it open.")
     smear: bool = Field(False, description="Blur single hits, such as GATE's, with the scanner's resolutions.")
+    select: str | None = Field(None, max_length=1000, description="standard, none, or changed limits as a JSON object.")
+    column: list[Annotated[str, Field(max_length=200)]] = Field(
+        [], max_length=40, description="OURS=THEIRS; it can be repeated."
+    )
+    encoding: str | None = Field(None, max_length=40, description="Of text ids in a legacy code page.")
+    text_ids: bool = Field(False, description="Keep a text table's event ids as text.")
+    tree: str | None = Field(None, max_length=200, description="Of a ROOT file.")
+    window_ps: float | None = Field(None, gt=0, lt=1e9, description="For singles with no event id.")
+    energy_window_kev: str | None = Field(
+        None, max_length=60, description="LOW,HIGH: keep only the single hits within it."
+    )
+    seed: int = Field(0, ge=0, lt=2**63, description="Of smear.")
 
 
 class ReconstructQuery(EventsQuery):
@@ -70,35 +86,81 @@ class ReconstructQuery(EventsQuery):
     iterations: Iterations = DEFAULT_ITERATIONS
 
 
-class ImageQuery(EventsQuery):
-    method: Literal["mlem", "histogram"] = "mlem"
+class SharedImageQuery(EventsQuery):
     voxel_mm: Length = ImageOptions.voxel_mm
-    fov_mm: str = Field("200,200,200", max_length=100, description="X,Y,Z")
+    fov_mm: str = Field("200,200,200", max_length=100, description="X,Y,Z, or auto")
     centre_mm: str = Field("0,0,0", max_length=100, description="X,Y,Z")
     iterations: int = Field(ImageOptions.iterations, ge=1)
     subsets: int = Field(1, ge=1, le=256)
     smooth_fwhm_mm: float = Field(0, ge=0, le=100)
     threshold_kev: float | None = Field(None, ge=0, le=511, description="Of the data, for the sensitivity.")
+    mu_map: Literal["air"] | None = Field(None, description="The physical model with no body. A map goes as a part.")
+    prior_strength: float | None = Field(None, ge=0, le=1)
+    most_pairs: int = Field(ImageOptions.most_pairs, ge=1, le=10**7)
+    bq_per_ml: bool = False
+    seconds: float | None = Field(None, gt=0, lt=1e9, description="The scan's duration, if the input does not tell.")
+    half_life_s: float | None = Field(None, gt=0, lt=1e18)
+
+
+class ImageQuery(SharedImageQuery):
+    method: Literal["mlem", "histogram"] = "mlem"
+    photons: int = Field(3, ge=2, le=3)
+
+
+class RatioQuery(SharedImageQuery):
+    voxel_mm: Length = RATIO_DEFAULTS["voxel_mm"]
+    iterations: int = Field(RATIO_DEFAULTS["iterations"], ge=1)
+    subsets: int = Field(RATIO_DEFAULTS["subsets"], ge=1, le=256)
+    prior_strength: float | None = Field(RATIO_DEFAULTS["prior_strength"], ge=0, le=1)
+    smooth_fwhm_mm: float = Field(
+        RATIO_DEFAULTS["smooth_fwhm_mm"], ge=0, le=100, description="The window of each voxel's fit."
+    )
+    calibrate_label: int | None = Field(None, ge=-(2**24), le=2**24, description="A region whose fraction is known.")
+    calibrate_fraction: float | None = Field(None, gt=0, lt=1)
+
+
+Phantom = Literal["point", "two-points", "sphere-in-cylinder", "hot-rods"]
+
+
+class ScanQuery(ScannerQuery):
+    phantom: Phantom = "sphere-in-cylinder"
+    activity_mbq: float = Field(10, ge=0, le=1e4)
+    seconds: float = Field(0.01, ge=1e-6, le=1e3)
+    three_photon_fraction: Share = DEFAULT_FRACTION
+    intrinsic_mbq: float | None = Field(None, ge=0, le=1e4)
+    truth: bool = True
+    seed: int = Field(0, ge=0, lt=2**63)
 
 
 class SimulateQuery(ScannerQuery):
     n: int = Field(10_000, ge=1, description="Registered triples.")
-    phantom: Literal["point", "two-points", "sphere-in-cylinder", "hot-rods"] = "point"
+    phantom: Phantom = "point"
     seed: int = Field(0, ge=0, lt=2**63)
     accidental: Share = 0
     two_photon: Share = 0
     scattered: Share = 0
 
 
+class Sorting(BaseModel):
+    singles: int
+    duration_s: float
+    accidentals: float = Field(description="Among the good triples, as the delayed windows estimate.")
+    rejected: dict[str, int] = Field(description="Candidates, by the first rule that they broke.")
+
+
 class Provenance(BaseModel):
     backend: str
-    scanner: dict[str, float]
+    scanner: dict[str, float | str]
     version: str
     method: str
     rows_read: int
     left_out: dict[str, int] = Field(description="Rows that formed no triple, by reason.")
     counts: dict[str, int] = Field(description="Vertices by the name of their status.")
-    warnings: list[str]
+    warnings: list[str] = Field(description="What looks wrong.")
+    notes: list[str] = Field(description="What was done, as a matter of routine.")
+    median_chi2: float | None = Field(description="20 stands for 20 or more.")
+    selection: dict[str, float] | None = Field(description="The limits of the standard selection, if it was used.")
+    sorting: Sorting | None = Field(description="If singles went through the sorter.")
 
 
 class VertexBatch(Provenance):
@@ -119,15 +181,32 @@ class Chi2Histogram(BaseModel):
     above: int
 
 
-class ImageAnswer(Provenance):
+class ImageSummary(Provenance):
     shape: list[int]
     events_used: int
     mean_error_mm: float | None
     chi2_histogram: Chi2Histogram
     events_per_second: float | None = Field(description="Reading and fitting; null if vertices were sent.")
     image_seconds: float
-    png_base64: str
     nifti_gz_base64: str
+    view: dict[str, Any] | None = Field(description="Only in application/x-ndjson: the volumes, for a viewer.")
+
+
+class ImageAnswer(ImageSummary):
+    png_base64: str
+
+
+class RegionAnswer(BaseModel):
+    label: int
+    fraction: float | None
+    sigma: float | None
+    clean_triples: float
+
+
+class RatioAnswer(ImageSummary):
+    sigma_nifti_gz_base64: str
+    activity_nifti_gz_base64: str
+    regions: list[RegionAnswer]
 
 
 class Health(BaseModel):
@@ -139,8 +218,8 @@ class Health(BaseModel):
 
 
 class Scanners(BaseModel):
-    default: dict[str, float]
-    presets: dict[str, dict[str, float]]
+    default: dict[str, float | str]
+    presets: dict[str, dict[str, float | str]]
 
 
 class Problem(BaseModel):

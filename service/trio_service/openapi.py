@@ -5,6 +5,7 @@ from typing import Any
 
 from . import media
 from .models import EXAMPLE, ErrorAnswer, EventBatch
+from .parts import NAMES
 
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 _CSV_EXAMPLE = (
@@ -23,12 +24,15 @@ _REFUSALS = {
 }
 
 
-def event_body(example: dict[str, Any] = EXAMPLE) -> dict[str, Any]:
-    content = {
+def event_body(example: dict[str, Any] = EXAMPLE, with_maps: bool = False) -> dict[str, Any]:
+    content: dict[str, Any] = {
         media.JSON: {"schema": {"$ref": "#/components/schemas/EventBatch"}, "example": example},
         media.CSV: {"schema": {"type": "string"}, "example": _CSV_EXAMPLE},
         **dict.fromkeys((media.ARROW, media.NPZ, media.ANY_FILE), _FILE),
     }
+    if with_maps:
+        parts = {"type": "object", "required": ["events"], "properties": dict.fromkeys(NAMES, _FILE["schema"])}
+        content[media.PARTS] = {"schema": parts}
     return {"requestBody": {"required": True, "content": content}}
 
 

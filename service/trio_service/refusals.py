@@ -12,7 +12,9 @@ from starlette.exceptions import HTTPException
 from trio_gpu import BackendError, InputError, MissingExtraError
 from trio_gpu.values.errors import BusyError, TooLargeError
 
-_CODES = {413: "too_large", 422: "invalid"}  # Python's own names for these vary by version
+from .advice import for_service
+
+_CODES = {413: "too_large", 422: "invalid", 499: "abandoned"}  # Python's own names for these vary by version
 
 
 class Refusal(Exception):
@@ -36,7 +38,7 @@ def invalid(errors: Sequence[Any]) -> Refusal:
     return Refusal(400 if error["type"] == "json_invalid" else 422, f"{field}: {error['msg']}", field)
 
 
-def _as_refusal(error: Exception) -> Refusal:
+def as_refusal(error: Exception) -> Refusal:
     match error:
         case Refusal():
             return error
@@ -45,17 +47,19 @@ def _as_refusal(error: Exception) -> Refusal:
         case HTTPException():
             return Refusal(error.status_code, error.detail, None, error.headers)
         case InputError():
-            return Refusal(413 if isinstance(error, TooLargeError) else 422, str(error), error.field or "body")
+            return Refusal(
+                413 if isinstance(error, TooLargeError) else 422, for_service(str(error)), error.field or "body"
+            )
         case MissingExtraError():
-            return Refusal(501, str(error))
+            return Refusal(501, f"{str(error).partition(': ')[0]}, which whoever runs this service must install")
     return Refusal(503, str(error) or "out of memory")
 
 
 async def _answer(request: Request, error: Exception) -> Response:
-    return _as_refusal(error).response(request.state.request_id)
+    return as_refusal(error).response(request.state.request_id)
 
 
-_KNOWN = (
+KNOWN = (
     Refusal,
     RequestValidationError,
     HTTPException,
@@ -65,4 +69,4 @@ _KNOWN = (
     BusyError,
     MemoryError,
 )
-HANDLERS: dict[Any, Any] = dict.fromkeys(_KNOWN, _answer)
+HANDLERS: dict[Any, Any] = dict.fromkeys(KNOWN, _answer)

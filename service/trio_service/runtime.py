@@ -1,14 +1,18 @@
 """What the routes share: the backend, the worker threads and the metrics. No request leaves state here."""
 
 import asyncio
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import prometheus_client as prometheus
+from fastapi import Request
 
 from trio_gpu import __version__
 from trio_gpu.interface import backends
+from trio_gpu.values.errors import Cancelled
+from trio_gpu.values.progress import cancelled_by, checkpoint
 from trio_gpu.values.scanner import as_scanner
 from trio_gpu.values.threads import core_count
 
@@ -21,6 +25,11 @@ T = TypeVar("T")
 _MOST_SLOW_JOBS = 3
 
 
+async def _disconnection(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass
+
+
 class Runtime:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.scanner = settings, as_scanner(settings.scanner)
@@ -28,6 +37,7 @@ class Runtime:
         self.budget = Budget(settings.max_bytes_in_flight)
         self.stopping: Callable[[], bool] = lambda: False
         self.stop: Callable[[], None] = lambda: None
+        self._ending = threading.Event()
         self._batches = ThreadPoolExecutor(min(max(core_count(), 2), 4), "trio-batch")
         self._slow, self._slow_jobs = ThreadPoolExecutor(1, "trio-image"), 0
 
@@ -68,14 +78,41 @@ class Runtime:
         for status, events in statuses.items():
             self.events.labels(backend, status).inc(events)
 
-    async def compute(self, work: Callable[[], T], slow: bool = False) -> T:
-        """Run off the event loop. Images and simulations have their own thread, and never hold up a batch."""
+    def cancel_all(self) -> None:
+        self._ending.set()
+
+    async def compute(self, request: Request, work: Callable[[], T], slow: bool = False) -> T:
+        """Run off the event loop, until the client leaves. Images and simulations have their own thread."""
         if slow and self._slow_jobs >= _MOST_SLOW_JOBS:
             raise Refusal(503, "the service is busy with other images; retry shortly")
+        abandoned = threading.Event()
+
+        def run() -> T:
+            try:
+                with cancelled_by(abandoned), cancelled_by(self._ending):
+                    checkpoint()
+                    return work()
+            except Cancelled:
+                raise Refusal(
+                    *((499, "the client left") if abandoned.is_set() else (503, "the service is stopping"))
+                ) from None
+
+        def leave(*_: object) -> None:
+            abandoned.set()
+            job.cancel()  # if it has not begun
+
+        job = (self._slow if slow else self._batches).submit(run)
         self._slow_jobs += slow
+        result, watch = asyncio.wrap_future(job), asyncio.ensure_future(_disconnection(request))
+        watch.add_done_callback(leave)
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._slow if slow else self._batches, work)
+            await asyncio.wait([result])
+            if result.cancelled():
+                raise Refusal(499, "the client left")
+            return result.result()
         finally:
+            watch.cancel()
+            result.add_done_callback(lambda done: done.cancelled() or done.exception())  # nobody else will look
             self._slow_jobs -= slow
             if self.health().status == "failed":
                 self.stop()  # only a new process can use the GPU again, and Docker restarts none for ill health

@@ -21,6 +21,7 @@ class Settings(BaseSettings):
     max_json_depth: int = Field(8, ge=4, le=100)
     stall_seconds: PositiveFloat = 30
     transfer_seconds: PositiveFloat = 300
+    shutdown_seconds: PositiveFloat = 20
 
     max_voxels: PositiveInt = 16_000_000
     max_image_iterations: PositiveInt = 100

@@ -6,8 +6,10 @@ import prometheus_client as prometheus
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
-from trio_gpu.values.scanner import PRESETS
+from trio_gpu.values.scanner import PRESETS, from_toml
 
+from . import openapi
+from .intake import receive_body
 from .models import ErrorAnswer, Health, Scanners
 from .page import page_response
 from .refusals import Refusal
@@ -36,6 +38,18 @@ async def scanners(request: Request) -> Scanners:
     """The presets, and the scanner of a request that names none."""
     presets = {name: asdict(scanner) for name, scanner in PRESETS.items()}
     return Scanners(default=asdict(request.app.state.runtime.scanner), presets=presets)
+
+
+_TOML = {"requestBody": {"required": True, "content": {"text/plain": {"schema": {"type": "string"}}}}}
+
+
+@router.post("/v1/scanners", responses=openapi.answers(()), openapi_extra=_TOML)
+async def read_scanner(request: Request) -> dict[str, float | str]:
+    """The values of a scanner's TOML file, to pass as `scanner`. Nothing is stored."""
+    body = await receive_body(request, request.app.state.runtime.settings)
+    if len(body) > 16_384:
+        raise Refusal(413, "this is too long for a scanner's TOML file", "body")
+    return asdict(from_toml(body, "body"))
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

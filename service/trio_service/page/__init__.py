@@ -11,9 +11,9 @@ from fastapi.responses import HTMLResponse
 
 @cache
 def _document() -> tuple[str, str]:
-    html, style, script = (
-        files(__name__).joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
-    )
+    names = ("page.html", "page.css", "common.js", "viewer.js", "summary.js", "page.js")
+    html, style, *scripts = (files(__name__).joinpath(name).read_text("utf-8") for name in names)
+    script = "\n".join(scripts)
     style_hash, script_hash = (base64.b64encode(hashlib.sha256(t.encode()).digest()).decode() for t in (style, script))
     policy = (
         f"default-src 'none'; script-src 'sha256-{script_hash}'; style-src 'sha256-{style_hash}'; "

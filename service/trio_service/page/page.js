@@ -1,11 +1,9 @@
-"use strict";
-// Whatever comes from a file or from the service is shown through textContent, never as HTML.
-const $ = (id) => document.getElementById(id);
-const number = (value, digits = 0) => value.toLocaleString("en", { maximumFractionDigits: digits });
-const ARROW = "application/vnd.apache.arrow.stream";
+// The form, and the calls that it makes.
+const ARROW = "application/vnd.apache.arrow.stream", LINES = "application/x-ndjson";
+const FWHM_PER_ETA = (100 * 2.35482) / Math.sqrt(511); // in percent at 511 keV
 const SCANNER_LABELS = {
   crt_ps: "CRT (ps)",
-  energy_eta: "Energy eta",
+  energy_fwhm: "Energy FWHM (%)",
   radius_mm: "Radius (mm)",
   crystal_depth_mm: "Crystal depth (mm)",
   length_mm: "Length (mm)",
@@ -13,22 +11,15 @@ const SCANNER_LABELS = {
   crystals_per_ring: "Crystals per ring",
 };
 let shown = null; // the events, options and answer behind the result on the page
+let running = null; // what cancels the job under way
 
-function add(parent, tag, text = "", attributes = {}) {
-  const child = document.createElementNS(parent.namespaceURI, tag);
-  child.textContent = text;
-  for (const [name, value] of Object.entries(attributes)) child.setAttribute(name, value);
-  return parent.appendChild(child);
-}
-
-async function call(path, query = {}, { accept = "application/json", method = "POST", events } = {}) {
-  const headers = { Accept: accept };
-  if (events) headers["Content-Type"] = /\.json$/i.test(events.name ?? "") ? "application/json" : "application/octet-stream";
+async function call(path, query = {}, { accept = "application/json", method = "POST", body, type, name } = {}) {
+  const headers = { Accept: accept, ...(type && { "Content-Type": type }) };
   if ($("token").value) headers.Authorization = `Bearer ${$("token").value.trim()}`;
   const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value !== ""));
   let response;
   try {
-    response = await fetch(`${path}?${given}`, { method, headers, body: events });
+    response = await fetch(`${path}?${given}`, { method, headers, body, signal: running?.signal });
   } catch {
     throw new Error("The service cannot be reached, or the file cannot be read. Is trio-serve still running?");
   }
@@ -37,9 +28,25 @@ async function call(path, query = {}, { accept = "application/json", method = "P
     $("token-box").hidden = false;
     throw new Error($("token").value ? "That token is wrong." : "Enter this service's token first.");
   }
-  const answer = await response.json().catch(() => null);
-  const message = answer?.error?.message ?? `The service answered with status ${response.status}.`;
-  throw new Error(message.replace(/^body/, () => events?.name ?? "The events"));
+  throw refusal(await response.json().catch(() => null), name, response.status);
+}
+
+function refusal(answer, name, status) {
+  const message = answer?.error?.message ?? `The service answered with status ${status}.`;
+  return new Error(message.replace(/^body/, () => name ?? "The events"));
+}
+
+async function* linesOf(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let pieces = [];
+  for (let read = await reader.read(); !read.done; read = await reader.read()) {
+    const [first, ...others] = read.value.split("\n");
+    pieces.push(first);
+    for (const next of others) {
+      yield JSON.parse(pieces.join(""));
+      pieces = [next];
+    }
+  }
 }
 
 // Runs one job at a time, shows what it is doing and for how long, and shows its error in words.
@@ -48,19 +55,27 @@ async function busy(job) {
   let doing = "";
   const tick = () => ($("doing").textContent = `${doing}… ${Math.round((Date.now() - began) / 1000)} s`);
   const lock = (locked) => {
-    $("working").hidden = !locked;
-    for (const button of document.querySelectorAll("button")) button.disabled = locked;
+    $("working").hidden = $("cancel").hidden = !locked;
+    for (const button of document.querySelectorAll("button:not(#cancel)")) button.disabled = locked;
+  };
+  const say = (text, share) => {
+    doing = text;
+    if (share === undefined) $("progress").removeAttribute("value");
+    else $("progress").value = share;
+    tick();
   };
   const timer = setInterval(tick, 500);
-  $("error").hidden = true;
+  $("error").hidden = $("cancelled").hidden = true;
+  running = new AbortController();
   lock(true);
   try {
-    await job((text) => ((doing = text), tick()));
+    await job(say);
   } catch (error) {
     $("error").textContent = error.message;
-    $("error").hidden = false;
+    $(running.signal.aborted ? "cancelled" : "error").hidden = false;
   } finally {
     clearInterval(timer);
+    running = null;
     lock(false);
   }
 }
@@ -71,61 +86,23 @@ async function loadScanners() {
   if ($("scanner").length > 1) return;
   for (const name of Object.keys(scanners.presets)) add($("scanner"), "option", name, { value: name });
   add($("scanner"), "option", "Your own values", { value: "values" });
+  add($("scanner"), "option", "Your own TOML file", { value: "toml" });
+  const values = { ...scanners.default, energy_fwhm: (scanners.default.energy_eta * FWHM_PER_ETA).toFixed(2) };
   for (const [name, label] of Object.entries(SCANNER_LABELS)) {
-    add(add($("values"), "label", label), "input", "", { name, type: "number", step: "any", value: scanners.default[name] });
+    add(add($("values"), "label", label), "input", "", { name, type: "number", step: "any", value: values[name] });
   }
 }
 
-function chosenScanner() {
+async function chosenScanner() {
+  if ($("scanner").value === "toml") {
+    const [body] = $("toml").files;
+    if (!body) throw new Error("Choose the scanner's TOML file first.");
+    return (await call("v1/scanners", {}, { body, type: "application/toml", name: body.name })).text();
+  }
   if ($("scanner").value !== "values") return $("scanner").value;
   const inputs = [...$("values").querySelectorAll("input")];
-  return JSON.stringify(Object.fromEntries(inputs.map((input) => [input.name, Number(input.value)])));
-}
-
-function fillTable(table, rows) {
-  table.replaceChildren();
-  for (const cells of rows) {
-    const row = add(table, "tr");
-    for (const cell of cells) add(row, "td", cell);
-  }
-}
-
-function drawChi2({ edges, counts, expected, above }) {
-  const svg = $("chi2"), top = Math.max(1, ...counts, ...expected), last = edges.at(-1);
-  const x = (chi2) => 55 + (335 * chi2) / last, y = (count) => 180 - (170 * count) / top;
-  svg.replaceChildren();
-  counts.forEach((count, k) => {
-    add(svg, "rect", "", { x: x(edges[k]), y: y(count), width: x(edges[1]) - x(0) - 1, height: y(0) - y(count) });
-  });
-  add(svg, "polyline", "", { points: expected.map((count, k) => `${x(edges[k] + edges[1] / 2)},${y(count)}`).join(" ") });
-  add(svg, "line", "", { x1: x(0), x2: x(last), y1: y(0), y2: y(0) });
-  for (let chi2 = 0; chi2 <= last; chi2 += 5) add(svg, "text", chi2, { x: x(chi2), y: 196, "text-anchor": "middle" });
-  for (const count of [0, top / 2, top]) add(svg, "text", number(count), { x: 50, y: y(count) + 4, "text-anchor": "end" });
-  add(svg, "text", "χ²", { x: x(last / 2), y: 215, "text-anchor": "middle" });
-  $("chi2-note").textContent = `The line is χ² with three degrees of freedom. ${number(above)} events lie above ${last}.`;
-}
-
-function show(subject, answer) {
-  $("subject").textContent = subject;
-  $("views").src = `data:image/png;base64,${answer.png_base64}`;
-  $("warnings").replaceChildren();
-  for (const text of answer.warnings) add($("warnings"), "li", text.replace(/^body: /, ""));
-  drawChi2(answer.chi2_histogram);
-  fillTable($("counts"), [
-    ...Object.entries(answer.counts).map(([name, count]) => [name.replaceAll("_", " "), number(count)]),
-    ...Object.entries(answer.left_out).map(([reason, count]) => [`rows left out: ${reason}`, number(count)]),
-  ]);
-  const facts = [
-    ["Backend", answer.backend],
-    ["Reading and fitting", answer.events_per_second && `${number(answer.events_per_second)} events/s`],
-    ["Imaging", `${number(answer.image_seconds, 2)} s`],
-    ["Events in the image", number(answer.events_used)],
-    ["Mean vertex error", answer.mean_error_mm && `${number(answer.mean_error_mm, 1)} mm`],
-    ["Scanner", `CRT ${number(answer.scanner.crt_ps)} ps, eta ${number(answer.scanner.energy_eta, 2)}`],
-  ];
-  fillTable($("facts"), facts.filter(([, value]) => value));
-  $("get-vertices").hidden = answer.events_per_second === null; // the file already held vertices
-  $("result").hidden = false;
+  const { energy_fwhm: percent, ...values } = Object.fromEntries(inputs.map((input) => [input.name, Number(input.value)]));
+  return JSON.stringify({ ...values, energy_fwhm_at_511: percent / 100 });
 }
 
 function download(name, blob) {
@@ -134,56 +111,93 @@ function download(name, blob) {
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);
 }
 
-const valuesOf = (...ids) => Object.fromEntries(ids.map((id) => [id, $(id).value]));
+const valuesOf = (...ids) => Object.fromEntries(ids.filter((id) => !$(id).disabled).map((id) => [id, $(id).value]));
+const fetched = async (path, query, accept) => (await call(path, query, { accept })).blob();
 
-async function makeImage(say) {
-  $("result").hidden = $("empty").hidden = true;
-  say("Connecting");
-  await loadScanners();
-  const fit = { scanner: chosenScanner(), ...valuesOf("min_probability") };
-  let events = $("file").files[0], subject = events?.name;
+// The parts of the body, by the origin that was chosen.
+async function chosenParts(scanner, say) {
+  const phantom = { scanner, ...valuesOf("phantom") }, subject = $("phantom").selectedOptions[0].textContent;
   if ($("from-phantom").checked) {
     say("Simulating");
-    const response = await call("v1/simulate", { scanner: fit.scanner, ...valuesOf("phantom", "n") }, { accept: ARROW });
-    events = await response.blob();
-    subject = `Simulated: ${$("phantom").selectedOptions[0].textContent}`;
-  } else if (events) {
-    Object.assign(fit, valuesOf("units"), { smear: $("smear").checked });
-  } else {
-    throw new Error("Choose or drop an event file first.");
+    return [`Ideal triples: ${subject}`, { events: await fetched("v1/simulate", { ...phantom, ...valuesOf("n") }, ARROW) }];
   }
-  say("Fitting vertices and making the image");
-  const options = valuesOf("method", "voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm");
-  const answer = await (await call("v1/image", { ...fit, ...options }, { events })).json();
-  shown = { events, fit, answer };
-  show(subject, answer);
+  if ($("from-scan").checked) {
+    say("Simulating the scan");
+    const scan = { ...phantom, ...valuesOf("activity_mbq", "seconds"), three_photon_fraction: $("percent").value / 100 };
+    const parts = { events: await fetched("v1/simulate-scan", scan, ARROW), mu_map: await fetched("v1/simulate-scan", scan, "application/gzip") };
+    return [`A simulated scan in water: ${subject}`, $("correct").checked ? parts : { events: parts.events }];
+  }
+  const parts = { events: $("file").files[0], [$("map-kind").value]: $("map").files[0], regions: $("regions").files[0] };
+  if (!parts.events) throw new Error("Choose or drop an event file first.");
+  return [parts.events.name, parts];
+}
+
+async function makeImage(say) {
+  $("empty").hidden = $("viewer").hidden = $("summary").hidden = $("warnings").hidden = true;
+  $("subject").textContent = "";
+  view.pinned = false;
+  say("Connecting");
+  await loadScanners();
+  const fit = { scanner: await chosenScanner(), ...valuesOf("select", "min_probability") };
+  if ($("from-file").checked) Object.assign(fit, valuesOf("units"), { smear: $("smear").checked });
+  const [subject, parts] = await chosenParts(fit.scanner, say), ratio = $("what").value === "ratio", body = new FormData();
+  for (const [name, part] of Object.entries(parts)) if (part && (ratio || name !== "regions")) body.append(name, part);
+  const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
+  if (!ratio) options.photons = $("what").value;
+  $("subject").textContent = subject;
+  say("Sending the events");
+  const response = await call(ratio ? "v1/ratio" : "v1/image", { ...fit, ...options }, { accept: LINES, body, name: parts.events.name });
+  for await (const line of linesOf(response)) {
+    if (line.error) throw refusal(line, parts.events.name);
+    if (line.view) showView(line.view);
+    if (line.iteration === 0) say(body.has("mu_map") || body.has("ct") ? "Finding triples, and simulating scatter" : "Fitting vertices");
+    else if (line.iteration) say(`Iteration ${line.iteration} of ${line.iterations}`, line.iteration / line.iterations);
+    else {
+      shown = { events: parts.events, fit, answer: line, name: ratio ? "fraction" : "image" };
+      return showSummary(line);
+    }
+  }
+  throw new Error("The service's answer broke off.");
+}
+
+// Shows the fields that the choices made so far leave open.
+function arrange() {
+  for (const element of document.querySelectorAll("[data-with]")) {
+    element.hidden = !element.dataset.with.split(" ").some((id) => $(id).checked || $(id).selected);
+  }
+  $("values").hidden = $("scanner").value !== "values";
+  $("toml").hidden = $("scanner").value !== "toml";
+  $("method").disabled = $("what").value === "ratio";
+  $("iterations").disabled = !$("method").disabled && $("method").value !== "mlem";
+  $("centre_mm").disabled = $("fov_mm").value.trim() === "auto";
 }
 
 $("form").addEventListener("submit", (event) => {
   event.preventDefault();
-  if (!$("run").disabled) busy(makeImage);
+  if (!running) busy(makeImage);
 });
+$("cancel").addEventListener("click", () => running?.abort());
 $("get-vertices").addEventListener("click", () => busy(async (say) => {
   say("Fetching the vertices");
-  const response = await call("v1/reconstruct", shown.fit, { accept: "text/csv", events: shown.events });
+  const type = /\.json$/i.test(shown.events.name ?? "") ? "application/json" : "application/octet-stream";
+  const response = await call("v1/reconstruct", shown.fit, { accept: "text/csv", body: shown.events, type });
   download("vertices.csv", await response.blob());
 }));
-$("get-image").addEventListener("click", () => {
-  download("image.nii.gz", new Blob([Uint8Array.from(atob(shown.answer.nifti_gz_base64), (c) => c.charCodeAt(0))]));
-});
-$("scanner").addEventListener("change", () => ($("values").hidden = $("scanner").value !== "values"));
-$("method").addEventListener("change", () => ($("iterations").disabled = $("method").value !== "mlem"));
-$("phantom").addEventListener("change", () => ($("from-phantom").checked = true));
-$("file").addEventListener("change", () => ($("from-file").checked = true));
+$("get-image").addEventListener("click", () => download(`${shown.name}.nii.gz`, new Blob([bytesOf(shown.answer.nifti_gz_base64)])));
+$("form").addEventListener("input", arrange);
 $("token").addEventListener("change", () => loadScanners().catch(() => {}));
 for (const name of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(name, (event) => {
     event.preventDefault();
     document.body.classList.toggle("dragging", name === "dragover");
     if (name !== "drop" || !event.dataTransfer.files.length) return;
-    $("file").files = event.dataTransfer.files;
-    $("from-file").checked = true;
-    $("form").requestSubmit();
+    const ending = event.dataTransfer.files[0].name.match(/\.(nii|toml)(\.gz)?$/i)?.[1].toLowerCase();
+    $({ nii: "map", toml: "toml" }[ending] ?? "file").files = event.dataTransfer.files;
+    if (ending === "toml") $("scanner").value = "toml";
+    else $("from-file").checked = true;
+    arrange();
+    if (!ending) $("form").requestSubmit();
   });
 }
+arrange();
 loadScanners().catch(() => {}); // a missing token shows its field; any other fault is told on the first run
