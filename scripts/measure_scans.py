@@ -27,7 +27,8 @@ SCANNERS = {
 def water_scan(mbq: float, decays: float, scanner: Scanner = QUADRA, **options: Any) -> Any:
     """The cylinder is 200 mm across and long in the Quadra, and smaller in a smaller ring."""
     radius = min(100, scanner.radius_mm / 3)
-    options = {"source": Cylinder(radius, 2 * radius), "water_cylinder": (radius, 2 * radius)} | options
+    options.setdefault("source", Cylinder(radius, 2 * radius))
+    options.setdefault("water_cylinder", (radius, 2 * radius))
     return simulate_scan(scanner=scanner, activity_mbq=mbq, seconds=decays / mbq / 1e6, **options)
 
 

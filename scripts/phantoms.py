@@ -36,9 +36,9 @@ class Phantom:
     centre_mm: tuple[float, float, float] = (0, 0, 0)
     fraction: float = 0.005
 
-    def labels_at(self, x: Any, y: Any, z: Any, margin_mm: float = 0) -> np.ndarray:
+    def labels_at(self, places: tuple[np.ndarray, ...], margin_mm: float = 0) -> np.ndarray:
         """0 within the margin of any edge."""
-        x, y, z = ((at - centre) / self.radius_mm for at, centre in zip((x, y, z), self.centre_mm, strict=True))
+        x, y, z = ((at - centre) / self.radius_mm for at, centre in zip(places, self.centre_mm, strict=True))
         margin = margin_mm / self.radius_mm
         labels = 1 * ((np.hypot(x, y) < 1 - margin) & (np.abs(z) < 1 - margin))
         for label, insert in enumerate(self.inserts, 2):
@@ -50,7 +50,7 @@ class Phantom:
     def map(self, values: list[float], shift_mm: float = 0) -> Any:
         """Of a value for each label. The shift is along x."""
         axis = np.arange(-self.radius_mm - 5 + VOXEL_MM / 2, self.radius_mm + 5, VOXEL_MM)
-        labels = self.labels_at(*np.ix_(*(axis + centre for centre in self.centre_mm)))
+        labels = self.labels_at(np.ix_(*(axis + centre for centre in self.centre_mm)))
         affine = np.diag([VOXEL_MM] * 3 + [1])
         affine[:3, 3] = axis[0] + np.array(self.centre_mm) + [shift_mm, 0, 0]
         return nibabel.Nifti1Image(np.array([0, *values], "f4")[labels], affine)
@@ -86,7 +86,7 @@ class Phantom:
         voxel_mm = image.affine[0, 0]
         places = np.ix_(*(image.affine[k, 3] + voxel_mm * np.arange(n) for k, n in enumerate(image.data.shape)))
         level = image.data / (decays / self.activity().get_fdata().sum() * (voxel_mm / VOXEL_MM) ** 3)
-        labels = self.labels_at(*places, margin_mm=0.1 * self.radius_mm)
+        labels = self.labels_at(places, margin_mm=0.1 * self.radius_mm)
         radius = np.hypot(places[0] - self.centre_mm[0], places[1] - self.centre_mm[1]) / self.radius_mm
         ring = np.searchsorted([0.3, 0.45, 0.6, 0.75], radius)
         return {

@@ -142,7 +142,9 @@ class Reconstruction:
                 f"above {self.threshold_kev:g} keV, the scanner sees no triples from this field of view", "fov_mm"
             )
         rows = mlem.rows_of(sample.events, self.grid, model.background if model else None)
-        return mlem.Likelihood(mlem.in_subsets(rows, self.options.subsets), chance)
+        return mlem.Likelihood(
+            mlem.in_subsets(rows, self.options.subsets), chance, model.first_guess(self.grid) if model else None
+        )
 
     def _report(self, unseen: int) -> None:
         scanner, account = self.acquired.scanner, self.account

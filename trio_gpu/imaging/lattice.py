@@ -25,6 +25,13 @@ def smoothed(volume: np.ndarray, grid: Grid, sigma_mm: float, mode: str = "refle
     return need("scipy.ndimage", "image").gaussian_filter(volume, sigma_mm / grid.voxel_mm, mode=mode)
 
 
+def denoised(counts: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
+    """Smoothed, with the smoothed residual added back, so that peaks keep their height. The sum stays."""
+    smooth = smoothed(counts, grid, sigma_mm)
+    sharper = np.maximum(smooth + smoothed(counts - smooth, grid, sigma_mm), 0.5 * smooth)
+    return sharper * np.float32(counts.sum() / max(sharper.sum(), 1e-20))
+
+
 def sampled(volume: np.ndarray, grid: Grid, position_mm: np.ndarray) -> np.ndarray:
     """Interpolated at (N, 3) places."""
     index = grid.in_voxels(position_mm).T[::-1]

@@ -15,6 +15,7 @@ from ..values.threads import slices
 from .listmode import Gaussians
 
 _FLOOR = 1e-10  # of the mean: no voxel reaches zero, from which none could come back
+_START_FLOOR = 1e-2
 _CELL_VOXELS = 8
 _FOOTPRINT_SUM = 0.9684 * (2 * math.pi) ** 1.5  # over its three sigmas; the cut takes the rest
 
@@ -59,6 +60,7 @@ class Likelihood:
 
     subsets: list[np.ndarray]
     sensitivity: np.ndarray
+    start: np.ndarray | None = None  # a first guess, in place of an even image
 
 
 class Iteration(NamedTuple):
@@ -74,8 +76,11 @@ def _iterations(
 ) -> Iterator[Iteration]:
     events = sum(rows.shape[1] for rows in likelihood.subsets)
     mean = np.float32(events / likelihood.sensitivity.sum(dtype=float))
-    estimate = backend.estimate(mean * (likelihood.sensitivity > 0), likelihood.sensitivity, threads)
-    subsets, expected = list(map(estimate.projector, likelihood.subsets)), float(events)
+    start = mean if likelihood.start is None else np.maximum(likelihood.start, _START_FLOOR * mean)
+    start = start * (likelihood.sensitivity > 0)
+    estimate = backend.estimate(start, likelihood.sensitivity, threads)
+    subsets = list(map(estimate.projector, likelihood.subsets))
+    expected = float(events if likelihood.start is None else (start * likelihood.sensitivity).sum(dtype=float))
     for number in itertools.count(1):
         tallies = [estimate.step(subset, events / subset.events, float(mean) * _FLOOR, strength) for subset in subsets]
         log_likelihood = sum(tally.log_expectations for tally in tallies) - expected

@@ -16,7 +16,7 @@ from ..values.errors import InputError, need
 from ..values.grid import Grid
 from . import mlem
 from .attenuation import survival
-from .lattice import histogram, resampled, sampled, smoothed, spanning
+from .lattice import denoised, histogram, resampled, sampled, smoothed, spanning
 from .listmode import Gaussians
 from .replica import Recorded, Replica, Sampler
 from .sensitivity import sensitivity
@@ -58,7 +58,7 @@ class Model:
         self.mu_per_cm = averaged(replica.body.per_cm, grid)
         self._shape = survival(self.scanner, self.mu_per_cm, grid, sample.photons, replica.threshold_kev)
         self._geometry = sensitivity(self.scanner, replica.threshold_kev, grid, sample.photons)
-        self._survival = self._shape
+        self._survival, self._origin_gain = self._shape, np.ones_like(self._shape)
         self.measured = histogram(sample.events.position_mm, grid)
         self.scatter, self.from_triples, self.activity = np.zeros((3, *grid.shape[::-1]), np.float32)
         self.accidentals = self.scatter if sample.accidentals is None else adaptive_histogram(sample.accidentals, grid)
@@ -79,11 +79,18 @@ class Model:
         geometry = sensitivity(self.scanner, self.replica.threshold_kev, grid, self.sample.photons)
         return geometry * np.exp(resampled(np.log(self._survival), self.grid, grid)) * np.float32(self.sample.share)
 
+    def first_guess(self, grid: Grid) -> np.ndarray:
+        """The rough image. Under a background, cold places take many iterations to empty, and this has had some."""
+        smooth = smoothed(self.activity, self.grid, 0.8 * self.grid.voxel_mm)
+        return resampled(smooth, self.grid, grid) * np.float32((grid.voxel_mm / self.grid.voxel_mm) ** 3)
+
+    def _chance(self) -> np.ndarray:
+        return np.maximum(self._geometry, 0.02 * self._geometry.max()) * self._survival * self.sample.share
+
     def background(self, position_mm: np.ndarray) -> np.ndarray:
         """At each place, the decays per mm3 that would give as many clean events as there are others."""
-        chance = np.maximum(self._geometry, 0.02 * self._geometry.max()) * self._survival * self.sample.share
         others = self.scatter + self.accidentals + self.from_triples
-        return sampled(others / chance, self.grid, position_mm) / self.grid.voxel_mm**3
+        return sampled(others * self._origin_gain / self._chance(), self.grid, position_mm) / self.grid.voxel_mm**3
 
     def _rough_image(self, iterations: int) -> np.ndarray:
         stride = 1 + len(self.sample.events) // _ROUGH_EVENTS
@@ -103,6 +110,15 @@ class Model:
         trim = (found + _TRIM_EVENTS) / (expected + _TRIM_EVENTS)
         scale = len(clean) / recorded.decays / (chance * sampled(trim, grid, places)).mean()
         self._survival = self._shape * trim * np.float32(scale)
+
+    def _weigh_origins(self, recorded: Recorded) -> None:
+        """Clean events that land in a voxel come from around it, and at the body's edge from less sensitive places."""
+        grid, lands, came_from = self.grid, recorded.position_mm[recorded.clean], recorded.true_mm[recorded.clean]
+        log_chance = np.log(self._chance())
+        gain = np.exp(np.clip(sampled(log_chance, grid, lands) - sampled(log_chance, grid, came_from), -3, 3))
+        gains, events = (smoothed(histogram(lands, grid, each), grid, _SCATTER_SIGMA_MM) for each in (gain, None))
+        rare = np.float32(0.01 * events.max())
+        self._origin_gain = (gains + rare) / (events + rare)
 
     def _pairs_from_triples(self, sampler: Sampler) -> None:
         """Two hard photons of three can pass for a pair. The triples that were measured say how many do."""
@@ -132,7 +148,8 @@ class Model:
         genuine = max(self.measured.sum() - self.accidentals.sum() - self.from_triples.sum(), 0)
         scale = genuine / max(self.grid.holds(recorded.position_mm).sum(), 1)
         scatter = histogram(recorded.position_mm[~recorded.clean], self.grid)
-        self.scatter = smoothed(scatter, self.grid, _SCATTER_SIGMA_MM) * np.float32(scale)
+        self.scatter = denoised(scatter, self.grid, _SCATTER_SIGMA_MM) * np.float32(scale)
+        self._weigh_origins(recorded)
 
     def near_body(self) -> np.ndarray:
         return need("scipy.ndimage", "image").binary_dilation(self.mu_per_cm > MATTER_PER_CM)

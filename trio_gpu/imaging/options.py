@@ -20,7 +20,7 @@ from ..values.selection import SelectLike, as_selection
 from ..values.threads import core_count
 
 IMAGE_METHODS = ("mlem", "histogram")
-DEFAULT_PRIOR_STRENGTH = 0.03
+DEFAULT_PRIOR_STRENGTH = 0.08
 
 
 @dataclass(frozen=True)
