@@ -57,7 +57,7 @@ def steps(folder: Path) -> None:
     for photons in (3, 2):
         _judged(folder, "water", photons, "no physical model", mu_map=None)
         _judged(folder, "water", photons, "efficiency and selection", mu_map="air")
-        with mock.patch.object(Model, "background", lambda _, places: np.zeros(len(places))):
+        with mock.patch.object(Model, "background", lambda _, events: np.zeros(len(events))):
             _judged(folder, "water", photons, "and attenuation")
         _judged(folder, "water", photons, "and scatter and accidentals", prior_strength=0)
 
@@ -77,9 +77,8 @@ def mistakes(folder: Path) -> None:
             _judged(folder, "water", photons, what, **options)
         found = _ratio(folder, ENRICHED, 3e7, 0, **options)
         calibrated = found[1:, 0] / found[0, 0] / np.divide(ENRICHED.fractions[1:], ENRICHED.fraction)
-        print(
-            f"  fractions over the truth {(found[:, 0] / ENRICHED.fractions).round(3)}; over the water's {calibrated.round(3)}"
-        )
+        print(f"  fractions over the truth {(found[:, 0] / ENRICHED.fractions).round(3)}")
+        print(f"  and calibrated by the water {calibrated.round(3)}", flush=True)
 
 
 def _ratio(folder: Path, phantom: Phantom, decays: float, seed: int, **options: Any) -> np.ndarray:

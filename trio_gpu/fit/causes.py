@@ -70,7 +70,8 @@ def _repairs(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
     if radius > 0 and not 0.8 < (unit := (scanner.radius_mm + scanner.crystal_depth_mm / 2) / radius) < 1.25:
         cause = f"the positions are not in mm: their unit of length is about {float(f'{unit:.2g}'):g} mm"
         yield cause, sample._replace(positions=positions * unit)
-    yield from _time_unit(sample, scanner)
+    else:  # the fit alone cannot tell a wrong length from a wrong time
+        yield from _time_unit(sample, scanner)
 
 
 def _mending(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[tuple[float, str]]:
@@ -111,7 +112,8 @@ def geometry(hits: np.ndarray, scanner: Scanner) -> str:
     x, y, _ = np.linalg.lstsq(terms, squared)[0] if np.isfinite(squared).all() else (0, 0, 0)
     centre = np.array([x, y, (hits[:, 2].max() + hits[:, 2].min()) / 2])
     if np.linalg.norm(centre) > 0.02 * scanner.radius_mm and crystal_share(hits - centre, scanner) > 0.97:
-        return f"the positions' origin is not the scanner's centre, which lies at about {np.rint(centre).tolist()} mm"
+        rounded = np.rint(centre).astype(int).tolist()
+        return f"the positions' origin is not the scanner's centre, which lies at about {rounded} mm"
     return (
         f"the scanner's radius or length is wrong: hits lie about {_radius_mm(hits):.0f} mm from the axis and up to "
         f"{np.abs(hits[:, 2]).max():.0f} mm along it, but its ring has a radius of {scanner.radius_mm:g} to "

@@ -17,7 +17,8 @@ from . import causes
 from .quality import Sample, crystal_share, fit_chi2, fits_badly, is_mostly_split, too_many
 from .solver import Fit
 
-SAMPLE_EVENTS = 400
+SAMPLE_EVENTS = 2500
+_QUICK_EVENTS = 400  # enough for all but chi2, whose test is cheap
 _FEWEST_EVENTS = 8
 _OUTSIDE_SHARE = 0.02  # of sound hits, in a scanner that is not quite a cylinder
 
@@ -27,9 +28,13 @@ class Verdict(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def _sample(events: Events, found: Vertices) -> tuple[Sample, np.ndarray]:
+def _evenly(length: int, most: int) -> slice:
+    return slice(None, None, 1 + (length - 1) // most)
+
+
+def _sample(events: Events, found: Vertices, most: int) -> tuple[Sample, np.ndarray]:
     """Evenly spread, and without events that lack a position or a time. Also gives their chi2."""
-    rows = slice(None, None, 1 + (len(events) - 1) // SAMPLE_EVENTS)
+    rows = _evenly(len(events), most)
     positions, times, energies, chi2 = on_host([array[rows] for array in (*events.arrays, found.chi2)])
     known = np.isfinite(positions).all(axis=(1, 2)) & np.isfinite(times).all(axis=1)
     if times.dtype == np.int64:
@@ -59,7 +64,9 @@ def verdict(events: Events, found: Vertices, fit: Fit) -> Verdict:
     if len(events) < _FEWEST_EVENTS:
         return Verdict()
     with np.errstate(all="ignore"):
-        sample, chi2 = _sample(events, found)
+        (first_look,) = on_host([found.chi2[_evenly(len(found), SAMPLE_EVENTS)]])
+        in_doubt = fit.method != "trio" or fits_badly(first_look)
+        sample, chi2 = _sample(events, found, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS)
         if len(chi2) < _FEWEST_EVENTS:
             return Verdict()
         scanner, hits, measured = fit.scanner, sample.positions.reshape(-1, 3), np.isfinite(sample.energies).all()

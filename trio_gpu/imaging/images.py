@@ -141,7 +141,7 @@ class Reconstruction:
             raise InputError(
                 f"above {self.threshold_kev:g} keV, the scanner sees no triples from this field of view", "fov_mm"
             )
-        rows = mlem.rows_of(sample.events, self.grid, model.background if model else None)
+        rows = mlem.rows_of(sample.events, self.grid, model)
         return mlem.Likelihood(
             mlem.in_subsets(rows, self.options.subsets), chance, model.first_guess(self.grid) if model else None
         )

@@ -29,9 +29,19 @@ class Gaussians:
     def __getitem__(self, rows: slice | np.ndarray) -> "Gaussians":
         return Gaussians(self.position_mm[rows], self.terms_mm2[rows])
 
+    def width_mm(self) -> np.ndarray:
+        """About the middle one of each Gaussian's three sigmas."""
+        xx, xy, xz, yy, yz, zz = self.terms_mm2.T.astype(float)
+        minors = xx * yy - xy**2 + xx * zz - xz**2 + yy * zz - yz**2
+        return np.sqrt(np.maximum(minors, 0) / (xx + yy + zz + 1e-20))
+
     def typical_sigma_mm(self) -> np.ndarray:
         """Along x, y and z."""
         return np.sqrt(np.median(self.terms_mm2[:: 1 + len(self) // 4096, [0, 3, 5]], axis=0))
+
+
+def terms_of(covariance: np.ndarray) -> np.ndarray:
+    return covariance[:, _UPPER[0], _UPPER[1]]
 
 
 def join_gaussians(parts: Iterable[Gaussians]) -> Gaussians:
@@ -59,7 +69,7 @@ def good_vertices(chunks: Iterable[Vertices], min_probability: float | None, acc
         for part in slices(len(vertices), 1 << 18):
             arrays = vertices.position_mm, vertices.covariance_mm2, vertices.chi2, vertices.status
             position, covariance, chi2, status = on_host([array[part] for array in arrays])
-            status, terms = status.copy(), covariance[:, _UPPER[0], _UPPER[1]]
+            status, terms = status.copy(), terms_of(covariance)
             sound = np.isfinite(position).all(axis=1) & (np.abs(terms) < 1e30).all(axis=1)
             status[(status == Status.OK) & ~(sound & (terms[:, [0, 3, 5]] >= 0).all(axis=1))] = Status.NOT_FINITE
             status[(status == Status.OK) & (chi2 > limit)] = Status.SPURIOUS

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -38,12 +38,21 @@ def footprints(
     return np.array([*grid.in_voxels(position_mm).T, *sigmas, *slopes, level], np.float32)
 
 
-def rows_of(events: Gaussians, grid: Grid, background: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
-    """Of the events within the grid. `background` gives the level at some places, in decays per mm3."""
+class Corrections(Protocol):
+    def background(self, events: Gaussians) -> np.ndarray:
+        """Each event's level, in decays per mm3."""
+
+    def leaning(self, events: Gaussians) -> Gaussians:
+        """Moved by how survival changes across each."""
+
+
+def rows_of(events: Gaussians, grid: Grid, corrections: Corrections | None = None) -> np.ndarray:
+    """Of the events within the grid."""
     rows = []
     for part in slices(len(events), 1 << 16):
         mine = events[part][grid.holds(events.position_mm[part])]
-        level = background(mine.position_mm) * grid.voxel_mm**3 if background else 0
+        level = corrections.background(mine) * grid.voxel_mm**3 if corrections else 0
+        mine = corrections.leaning(mine) if corrections else mine
         rows.append(footprints(mine.position_mm, mine.terms_mm2, grid, level))
     return np.concatenate([np.empty((10, 0), np.float32), *rows], axis=1)
 

@@ -17,17 +17,19 @@ from ..values.grid import Grid
 from . import mlem
 from .attenuation import survival
 from .lattice import denoised, histogram, resampled, sampled, smoothed, spanning
+from .lean import Lean
 from .listmode import Gaussians
 from .replica import Recorded, Replica, Sampler
 from .sensitivity import sensitivity
 
 _COARSE_VOXELS = 130_000
 _ROUGH_EVENTS = 150_000
-_SCATTER_SIGMA_MM = 9.0
+_SCATTER_SIGMA_MM, _DENOISING_SIGMA_MM = 9.0, 12.0
 _TRIM_SIGMA_MM, _TRIM_EVENTS = 40.0, 2000  # the shape is trimmed only where many simulated events ask for it
-_SIMULATED = (15_000, 60_000, 500_000)  # events: in an early round, and the least and most in the last
-_ROUNDS = 3
-_OUTSIDE_SHARE = 0.06
+_SIMULATED = (20_000, 120_000, 1_000_000)  # events: in an early round, and the least and most in the last
+_SIMULATED_PER_EVENT = {2: 0.3, 3: 2}  # by photons: scatter is a far greater share of the triples at depth
+_ROUNDS, _WIDTH_BINS = 3, 8
+_OUTSIDE_SHARE, _LEAST_OVERLAP = 0.06, 0.01
 
 
 @dataclass(frozen=True)
@@ -56,16 +58,30 @@ class Model:
         self.sample, self.replica, self.scanner = sample, replica, replica.acquired.scanner
         self.grid = grid = self._coarse_grid(image_grid)
         self.mu_per_cm = averaged(replica.body.per_cm, grid)
-        self._shape = survival(self.scanner, self.mu_per_cm, grid, sample.photons, replica.threshold_kev)
-        self._geometry = sensitivity(self.scanner, replica.threshold_kev, grid, sample.photons)
-        self._survival, self._origin_gain = self._shape, np.ones_like(self._shape)
         self.measured = histogram(sample.events.position_mm, grid)
+        self._check_overlap()
+        self._shape = survival(self.scanner, self.mu_per_cm, grid, sample.photons, replica.threshold_kev)
+        self._by_width = np.zeros(1), np.ones(1)  # widths, and how much likelier than usual scatter is at each
+        self._geometry = sensitivity(self.scanner, replica.threshold_kev, grid, sample.photons)
+        self._lean = Lean(np.log(self._shape), grid)
+        self._survival, self._origin_gain = self._shape, np.ones_like(self._shape)
         self.scatter, self.from_triples, self.activity = np.zeros((3, *grid.shape[::-1]), np.float32)
         self.accidentals = self.scatter if sample.accidentals is None else adaptive_histogram(sample.accidentals, grid)
         if not (self.measured * self._geometry).any():
             raise InputError("no usable events: the scanner has no sensitivity where they lie", "fov_mm")
         for number in range(_ROUNDS):
             self._round(number)
+
+    def _check_overlap(self) -> None:
+        bounds = self.replica.body.bounds_mm
+        places = self.sample.events.position_mm[:: 1 + len(self.sample.events) // 50_000]
+        if bounds is not None and ((places > bounds[0]) & (places < bounds[1])).all(axis=1).mean() < _LEAST_OVERLAP:
+            low, high, middle = (np.rint(each).astype(int).tolist() for each in (*bounds, np.median(places, axis=0)))
+            raise InputError(
+                f"the map does not overlap the activity: its body lies from {low} to {high} mm, and the events "
+                f"around {middle} mm. Its affine must give scanner millimetres",
+                "mu_map",
+            )
 
     def _coarse_grid(self, image_grid: Grid) -> Grid:
         bounds = image_grid.bounds_mm
@@ -87,14 +103,18 @@ class Model:
     def _chance(self) -> np.ndarray:
         return np.maximum(self._geometry, 0.02 * self._geometry.max()) * self._survival * self.sample.share
 
-    def background(self, position_mm: np.ndarray) -> np.ndarray:
-        """At each place, the decays per mm3 that would give as many clean events as there are others."""
-        others = self.scatter + self.accidentals + self.from_triples
-        return sampled(others * self._origin_gain / self._chance(), self.grid, position_mm) / self.grid.voxel_mm**3
+    def leaning(self, events: Gaussians) -> Gaussians:
+        return self._lean.moved(events)
+
+    def background(self, events: Gaussians) -> np.ndarray:
+        """For each event, the decays per mm3 that would give as many clean events like it as there are others."""
+        others = (self.scatter + self.accidentals + self.from_triples) * self._origin_gain / self._chance()
+        weight = np.interp(events.width_mm(), *self._by_width) if self.sample.photons == 3 else 1
+        return sampled(others, self.grid, events.position_mm) * weight / self.grid.voxel_mm**3
 
     def _rough_image(self, iterations: int) -> np.ndarray:
         stride = 1 + len(self.sample.events) // _ROUGH_EVENTS
-        rows = mlem.rows_of(self.sample.events[::stride], self.grid, self.background)
+        rows = mlem.rows_of(self.sample.events[::stride], self.grid, self)
         subsets = mlem.in_subsets(rows, int(np.clip(rows.shape[1] // 5000, 1, 4)))
         likelihood = mlem.Likelihood(subsets, self.sensitivity(self.grid) / stride)
         return mlem.maximise(likelihood, iterations // len(subsets), 0.01, self.replica.backend, self.replica.threads)
@@ -120,6 +140,13 @@ class Model:
         rare = np.float32(0.01 * events.max())
         self._origin_gain = (gains + rare) / (events + rare)
 
+    def _weigh_widths(self, recorded: Recorded) -> None:
+        """A triple with a soft photon has a narrow Gaussian, and is some three times as often scattered."""
+        width = Gaussians(recorded.position_mm, recorded.terms_mm2).width_mm()
+        quantiles = np.quantile(width[recorded.clean], np.linspace(0, 1, 2 * _WIDTH_BINS + 1))
+        scattered = 10 + np.bincount(quantiles[2:-1:2].searchsorted(width[~recorded.clean]), minlength=_WIDTH_BINS)
+        self._by_width = quantiles[1::2], scattered / scattered.mean()
+
     def _pairs_from_triples(self, sampler: Sampler) -> None:
         """Two hard photons of three can pass for a pair. The triples that were measured say how many do."""
         triples, grid = self.sample.triples_mm, self.grid
@@ -135,7 +162,8 @@ class Model:
         last, photons = number == _ROUNDS - 1, self.sample.photons
         self.activity = self._rough_image(24 if number else 8)
         sampler = Sampler([(self.activity, self.grid)])
-        events = int(np.clip(len(self.sample.events), *_SIMULATED[1:])) if last else _SIMULATED[0]
+        wanted = _SIMULATED_PER_EVENT[photons] * len(self.sample.events)
+        events = int(np.clip(wanted, *_SIMULATED[1:])) if last else _SIMULATED[0]
         recorded = self.replica.record(sampler, photons, photons, events, number)
         if recorded.clean.sum() < 100:
             raise InputError(
@@ -148,8 +176,11 @@ class Model:
         genuine = max(self.measured.sum() - self.accidentals.sum() - self.from_triples.sum(), 0)
         scale = genuine / max(self.grid.holds(recorded.position_mm).sum(), 1)
         scatter = histogram(recorded.position_mm[~recorded.clean], self.grid)
-        self.scatter = denoised(scatter, self.grid, _SCATTER_SIGMA_MM) * np.float32(scale)
+        self.scatter = denoised(scatter, self.grid, _DENOISING_SIGMA_MM) * np.float32(scale)
         self._weigh_origins(recorded)
+        if photons == 3:
+            self._weigh_widths(recorded)
+            self._lean.fit(recorded, self.activity, self.replica.backend, self.replica.threads)
 
     def near_body(self) -> np.ndarray:
         return need("scipy.ndimage", "image").binary_dilation(self.mu_per_cm > MATTER_PER_CM)

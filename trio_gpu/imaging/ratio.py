@@ -18,13 +18,14 @@ from ..values.progress import checkpoint, progress_bar
 from ..values.scanner import FWHM_PER_SIGMA
 from ..values.vertices import Vertices
 from ..values.volume import Volume
+from .annihilations import annihilations
 from .field import Extent, field_of_view
 from .images import Reconstruction, pair_sample, triple_sample
 from .lattice import histogram, resampled, smoothed, spanning, summed, voxel_of
 from .listmode import Acquired, good_vertices, join_gaussians
 from .model import Sample, adaptive_histogram
 from .options import ImageOptions
-from .replica import Recorded, Sampler
+from .replica import Recorded
 
 _SIMULATED = (100_000, 1_500_000)  # the least and the most triples; between them, ten times the data's
 _WEIGHT_SIGMA_MM = 7.0
@@ -173,10 +174,8 @@ def ratio_of(
     (activity, decays), model = problem.run(), problem.model
     assert model is not None
 
-    z, y, x = np.indices(model.activity.shape).reshape(3, -1)
-    beyond = ~problem.grid.holds(np.column_stack([x, y, z]) * model.grid.voxel_mm + model.grid.first_mm)
-    sampler = Sampler([(decays, problem.grid), (model.activity * beyond.reshape(model.activity.shape), model.grid)])
     with progress_bar(options.progress, None, "", "simulating triples"):
+        sampler = annihilations(decays, problem.grid, model)
         simulated = model.replica.record(sampler, 3, 3, int(np.clip(10 * len(triples.events), *_SIMULATED)), 0)
     grid = spanning(problem.grid.bounds_mm, max(options.voxel_mm, acquired.scanner.radius_mm / 100), 500_000)
     counts = Counts(triples, pairs, simulated, sampler.total / simulated.decays * triples.share, grid)

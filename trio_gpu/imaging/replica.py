@@ -12,7 +12,7 @@ from ..coincidences.pieces import Piece
 from ..coincidences.sorter import Sorter
 from ..coincidences.triples import triples_by_id
 from ..fit.solver import Fit
-from ..physics.body import Body
+from ..physics.body import AIR, MATTER_PER_CM, Body
 from ..simulation.detection import Decays, Detection
 from ..values.account import Account
 from ..values.events import TRUTH, Kind
@@ -22,7 +22,7 @@ from ..values.pairs import SideData
 from ..values.selection import Selection
 from ..values.threads import core_count, map_in_order
 from ..values.vertices import Status
-from .listmode import Acquired, pair_positions
+from .listmode import Acquired, pair_positions, terms_of
 
 _CHUNK = 16_384  # decays from one random stream
 _MOST_DECAYS = 50_000_000
@@ -36,6 +36,7 @@ class Recorded(NamedTuple):
     true_mm: np.ndarray  # (N, 3)
     position_mm: np.ndarray  # (N, 3), as reconstructed
     clean: np.ndarray  # every photon came unscattered and whole
+    terms_mm2: np.ndarray  # (N, 6), of a triple's covariance; empty for pairs
 
 
 def _joined(parts: Sequence[Recorded]) -> Recorded:
@@ -43,8 +44,20 @@ def _joined(parts: Sequence[Recorded]) -> Recorded:
     return Recorded(sum(decays), *map(np.concatenate, columns))
 
 
+def _into_matter(places: np.ndarray, body: Body, blur_mm: float, rng: np.random.Generator) -> None:
+    """Decays that an image's blur has put just outside the body go back into it. Those further out stay."""
+    astray = np.flatnonzero(body.per_cm(*places) <= MATTER_PER_CM)
+    for sigma_mm in np.linspace(0.3, 1, 12) * blur_mm:
+        tried = places[:, astray] + rng.normal(0, sigma_mm, (3, len(astray)))
+        inside = body.per_cm(*tried) > MATTER_PER_CM
+        places[:, astray[inside]], astray = tried[:, inside], astray[~inside]
+
+
 class Sampler:
-    def __init__(self, activity: Activity) -> None:
+    """Triples leave the air beside a body far more often than its inside, so with a `body` its edge is kept sharp."""
+
+    def __init__(self, activity: Activity, body: Body = AIR) -> None:
+        self._body = body
         self._grids = [grid for _, grid in activity]
         self._cumulative = np.cumsum(np.concatenate([volume.ravel() for volume, _ in activity]), dtype=float)
         self.total = float(self._cumulative[-1])
@@ -57,7 +70,10 @@ class Sampler:
             index = np.array(np.unravel_index(mine, grid.shape[::-1])[::-1], np.float32)
             index += rng.random(index.shape, np.float32) - 0.5
             parts.append(index * grid.voxel_mm + grid.first_mm[:, None].astype(np.float32))
-        return np.concatenate(parts, axis=1)
+        places = np.concatenate(parts, axis=1)
+        if not self._body.is_air:
+            _into_matter(places, self._body, max(self._grids[0].voxel_mm, 3), rng)
+        return places
 
 
 @dataclass
@@ -79,7 +95,7 @@ class Replica:
     def _pairs(self, hits: Hits) -> tuple[np.ndarray, ...]:
         rows, pairs = self._sorter.prompt_pairs(hits, 0)
         true = np.column_stack([hits.labels[name][rows[:, 0]] for name in TRUTH])
-        return true, pair_positions(pairs), hits.labels["true_clean"][rows].all(axis=1)
+        return true, pair_positions(pairs), hits.labels["true_clean"][rows].all(axis=1), np.empty((0, 6), "f4")
 
     def _triples(self, hits: Hits) -> tuple[np.ndarray, ...]:
         if self.acquired.windowed and len(hits):
@@ -89,12 +105,13 @@ class Replica:
             by_decay = with_columns(hits, decay=hits.labels["true_decay"])  # they are far apart, so time groups them
             formed = list(triples_by_id([by_decay], Account()))
             if not formed:
-                return np.empty((0, 3)), np.empty((0, 3)), np.empty(0, bool)
+                return np.empty((0, 3)), np.empty((0, 3)), np.empty(0, bool), np.empty((0, 6))
             (events,) = formed
             vertices = self._fit(*events.arrays)
         good = vertices.status == Status.OK
         true = np.column_stack([events.labels[name][good] for name in TRUTH])
-        return true, vertices.position_mm[good], events.labels["true_kind"][good] == Kind.TRUE
+        clean = events.labels["true_kind"][good] == Kind.TRUE
+        return true, vertices.position_mm[good], clean, terms_of(vertices.covariance_mm2[good])
 
     def record(self, sampler: Sampler, photons: int, taken_as: int, events: int, seed: int) -> Recorded:
         """Decays into `photons` until they have given about so many events of `taken_as` hits."""
