@@ -20,12 +20,16 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from measure_scans import water_scan
 from serving import arrow_body, serve
 from soak import json_body
 
-from trio_gpu import backends, make_image, reconstruct, simulate
+from trio_gpu import backends, image_files, make_image, reconstruct, reconstruct_files, simulate
+from trio_gpu.backends.cuda import Cuda
 from trio_gpu.backends.native import Native, instruction_sets
 from trio_gpu.backends.settings import DEFAULT_ITERATIONS, kernel_settings
+from trio_gpu.fit.solver import Fit
+from trio_gpu.fit.verdict import verdict
 from trio_gpu.formats.schema import metadata
 from trio_gpu.formats.writers.tables import write_tables
 from trio_gpu.simulation import Cylinder
@@ -82,7 +86,7 @@ def _command(what: str, n: int, *arguments: object) -> None:
     seconds = time.perf_counter() - start
     if status:
         sys.exit(f"{what} failed")
-    report(f"{what}, {n / 1e6:g} M events", n / seconds, f"; {seconds:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB")
+    report(f"{what}, {n / 1e6:.3g} M", n / seconds, f"; {seconds:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB")
 
 
 def files() -> None:
@@ -110,15 +114,72 @@ def hits() -> None:
             _command("hits to parquet", n, "reconstruct", path, "-o", Path(folder, "vertices.parquet"))
 
 
+def scans() -> None:
+    """Rates count the annihilations alone, beside which there are 1.46 times as many decays of Lu-176."""
+    with tempfile.TemporaryDirectory() as folder:
+        water_scan(10, 1).mu_map().save(mu_map := Path(folder, "mu.nii"))
+        water, output = ("--water-cylinder", "100,200"), Path(folder, "singles.arrow")
+        cases = {"water": water, "water, no Lu-176": (*water, "--intrinsic-mbq", 0), "2 mm map": ("--mu-map", mu_map)}
+        for (name, body), seconds in [*itertools.product(cases.items(), [1]), (("water", water), 0.1)]:
+            options = "--cylinder", "100,200", "--activity-mbq", 10, "--seconds", seconds, "--threads", 1
+            _command(f"simulate-scan, {name}", int(1e7 * seconds), "simulate-scan", *options, *body, "-o", output)
+
+
+def singles() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for mbq, decays, ending in ((10, 2e7, "arrow"), (10, 2e7, "parquet"), (100, 2e7, "arrow"), (10, 2e6, "arrow")):
+            n = water_scan(mbq, decays, truth=False).save(path := Path(folder, f"singles.{ending}"))
+            output, what = Path(folder, "vertices.parquet"), f"singles at {mbq} MBq from {ending}"
+            report(f"{what}, reconstruct_files", rate(partial(reconstruct_files, path, output), n))
+            _command(f"{what}, the command", n, "reconstruct", path, "-o", output)
+
+
 def mlem() -> None:
     found = reconstruct(*simulate(50_000, Cylinder(60, 100)).arrays)
     for threads in (1, 2):
         run = partial(make_image, found, iterations=5, threads=threads)
         report(f"MLEM event-iterations, 2 mm voxels, threads={threads}", rate(run, 5 * len(found)))
+    scan = water_scan(10, 5e6, source=Cylinder(60, 100), water_cylinder=(60, 100), truth=False)
+    ticks: list[float] = []
+    image = image_files(scan, photons=2, iterations=4, threads=1, callback=lambda *_: ticks.append(time.perf_counter()))
+    report("MLEM event-iterations of pairs, threads=1", image.events_used / float(np.median(np.diff(ticks))))
+
+
+def corrections() -> None:
+    scan, ticks = water_scan(2, 2.5e7, three_photon_fraction=1, intrinsic_mbq=0), list[float]()
+    with tempfile.TemporaryDirectory() as folder:
+        triples = reconstruct_files(scan, path := Path(folder, "vertices.parquet"), pairs=True).triples
+        mu_map, start = scan.mu_map(), time.perf_counter()
+        image_files(path, mu_map=mu_map, fov_mm=(240,) * 3, callback=lambda *_: ticks.append(time.perf_counter()))
+    iterations = (ticks[-1] - ticks[0]) * 20 / 19
+    print(f"{triples:,} triples: {ticks[-1] - start - iterations:.0f} s before 20 iterations of {iterations:.0f} s")
+
+
+def staging() -> None:
+    """Through the tests' stand-in for CuPy, with a device that does nothing."""
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests/cuda_double"))
+    state = importlib.import_module("cupy").state
+    state.free_bytes, state.idle = 8 << 30, True
+    events, settings = bench_events(4_000_000), kernel_settings(PRESETS["quadra"], DEFAULT_ITERATIONS, np.dtype(float))
+    for kind in (np.float64, np.float32):
+        arrays = events.positions_mm.astype(kind), events.times_ps, events.energies_kev.astype(kind)
+        staged, solved = (
+            rate(partial(each.vertices, "trio", settings, arrays, None), len(events)) for each in (Cuda(), Native())
+        )
+        print(
+            f"{kind.__name__}: staging {staged / 1e6:.0f} M/s, which is {staged / solved:.1f}x native's {solved / 1e6:.1f}"
+        )
+
+
+def verdicts() -> None:
+    events, fit = bench_events(1_000_000), Fit(PRESETS["quadra"])
+    share = rate(partial(reconstruct, events), 1) / rate(partial(verdict, events, fit.solve(events), fit), 1)
+    print(f"the verdict is {share:.2%} of a call with 1 M events")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kernel, service, files, hits, mlem)}
+    measures = kernel, service, files, hits, scans, singles, mlem, corrections, staging, verdicts
+    parts = {part.__name__: part for part in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--baseline", metavar="FOLDER")

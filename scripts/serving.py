@@ -66,8 +66,12 @@ def serve(port: int = 0, env: Mapping[str, str] | None = None, **settings: objec
     return started([sys.executable, "-m", "trio_service", "--port", str(port)], clean)
 
 
-def arrow_body(events: Events) -> bytes:
-    table, sink = event_table(events), pa.BufferOutputStream()
+def table_body(table: Any) -> bytes:
+    sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as stream:
         stream.write_table(table)
     return sink.getvalue().to_pybytes()
+
+
+def arrow_body(events: Events) -> bytes:
+    return table_body(event_table(events))

@@ -1,24 +1,27 @@
 """Many clients against one service on loopback, for a bounded time.
 
 Every request must get its own correct answer or a 503, memory must level off, and health must
-answer throughout.
+answer throughout. Some clients post singles, some leave in mid-request, and some stall.
 """
 
 import argparse
+import http.client
 import io
 import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from typing import Any
 
 import numpy as np
 import orjson
 import psutil
 import pyarrow as pa
 import pyarrow.csv
-from serving import Service, arrow_body, serve
+from serving import Service, arrow_body, serve, table_body
 
-from trio_gpu import Events, reconstruct, simulate
+from trio_gpu import Events, reconstruct, simulate, simulate_scan
 from trio_gpu.formats.schema import event_table
 from trio_gpu.workflows.client import ARROW
 
@@ -30,13 +33,17 @@ def json_body(events: Events) -> bytes:
     return orjson.dumps(arrays, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
+def _refused(answer: Any) -> str:
+    return "busy" if answer.status == 503 and "Retry-After" in answer.headers else f"status {answer.status}"
+
+
 def _ask(service: Service, kind: str, events: Events, wanted: np.ndarray) -> str:
     if kind == "text/csv":
         pyarrow.csv.write_csv(event_table(events), text := io.BytesIO())
     body = text.getvalue() if kind == "text/csv" else arrow_body(events) if kind == ARROW else json_body(events)
     answer = service.post(body, kind)
     if answer.status != 200:
-        return "busy" if answer.status == 503 and "Retry-After" in answer.headers else f"status {answer.status}"
+        return _refused(answer)
     if kind == "application/json":
         got = orjson.loads(answer.data)["chi2"]
     else:
@@ -45,9 +52,27 @@ def _ask(service: Service, kind: str, events: Events, wanted: np.ndarray) -> str
     return "correct" if np.array_equal(np.array(got, np.float32), wanted, equal_nan=True) else "wrong"
 
 
+def _post_singles(service: Service, body: bytes, wanted: np.ndarray) -> str:
+    answer = service.post(body, ARROW)
+    if answer.status != 200:
+        return _refused(answer)
+    return "correct" if np.array_equal(pa.ipc.open_stream(answer.data).read_all()["chi2"], wanted) else "wrong"
+
+
+def _misbehave(service: Service, body: bytes, rng: np.random.Generator) -> str:
+    """Sends all or half of a request, reads nothing, and leaves at once or after a stall."""
+    path, sent = rng.choice(["/v1/reconstruct", "/v1/image"]), len(body) // int(rng.integers(1, 3))
+    with closing(http.client.HTTPConnection("127.0.0.1", service.port, timeout=60)) as peer, suppress(ConnectionError):
+        peer.request("POST", path, body[:sent], {"Content-Type": ARROW, "Content-Length": str(len(body))})
+        time.sleep(rng.choice([0, 0.1, 3]))
+    return "left"
+
+
 def soak(service: Service, clients: int, seconds: float) -> tuple[Counter[str], list[float], list[float]]:
     """Outcomes, the health check's seconds, and the service's megabytes over time."""
     events = simulate(150_000, seed=1)
+    singles = simulate_scan(activity_mbq=10, seconds=0.002, three_photon_fraction=0.1, truth=False).to_arrow()
+    of_singles, unread = (table_body(singles), reconstruct(singles).chi2), arrow_body(events[:50_000])
     wanted, end = reconstruct(*events.arrays).chi2, time.monotonic() + seconds
 
     def client(number: int) -> Counter[str]:
@@ -55,7 +80,13 @@ def soak(service: Service, clients: int, seconds: float) -> tuple[Counter[str], 
         while time.monotonic() < end:
             kind = list(_SIZES)[rng.integers(len(_SIZES))]
             part = slice(start := int(rng.integers(50_000)), start + rng.choice(_SIZES[kind]))
-            outcomes[outcome := _ask(service, kind, events[part], wanted[part])] += 1
+            if (lot := rng.random()) < 0.05:
+                outcome = _misbehave(service, unread, rng)
+            elif lot < 0.15:
+                outcome = _post_singles(service, *of_singles)
+            else:
+                outcome = _ask(service, kind, events[part], wanted[part])
+            outcomes[outcome] += 1
             time.sleep(0.2 * (outcome == "busy"))
         return outcomes
 
@@ -83,7 +114,7 @@ def main() -> int:
     print(f"requests: {dict(outcomes)}")
     print(f"health: {len(health)} answers, median {1e3 * np.median(health):.0f} ms, slowest {1e3 * max(health):.0f} ms")
     print(f"memory: median of each fifth {fifths} MB, peak {max(memory):.0f} MB")
-    passed = "correct" in outcomes and set(outcomes) <= {"correct", "busy"}
+    passed = "correct" in outcomes and set(outcomes) <= {"correct", "busy", "left"}
     return 0 if passed and max(health) < 3 and fifths[-1] < 1.15 * max(fifths[1:3]) else 1
 
 

@@ -71,7 +71,7 @@ def test_running_out_of_memory_costs_one_call(cupy, reference, caplog):
     assert isinstance(reconstruct(*on_card).chi2, cupy.ndarray)
     for name, refusals in (("cuda", 1), ("auto", 2)):
         cupy.state.refusals = refusals
-        with pytest.raises(BackendError, match="(?i)out of memory"):
+        with pytest.raises(BackendError, match=r"(?i)out of memory"):
             reconstruct(*on_card, backend=name)
     assert isinstance(reconstruct(*on_card).chi2, cupy.ndarray) and backends.cuda_fault() is None
 

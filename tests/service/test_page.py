@@ -3,12 +3,17 @@
 import shutil
 
 import nibabel
+import numpy as np
+import psutil
 import pytest
 from conftest import HERE, require
 from playwright.sync_api import expect, sync_playwright
 from serving import serve
 
-expect.set_options(timeout=120_000)
+from trio_gpu import Events, Scanner, simulate, write_events
+from trio_gpu.simulation import Point
+
+expect.set_options(timeout=90_000)
 
 
 @pytest.fixture
@@ -36,13 +41,14 @@ def test_simulate_see_and_download(page, service, tmp_path):
     page.select_option("#scanner", "values")
     page.fill("[name=crt_ps]", "150")
     page.fill("#n", "2000")
+    page.fill("#fov_mm", "140,140,140")
     page.click("#run")
     expect(page.locator("#working")).to_be_visible()
     expect(page.locator("#counts")).to_contain_text("ok2,000")
     expect(page.locator("#facts")).to_contain_text("CRT 150 ps")
     expect(page.locator("#facts")).to_contain_text("events/s")
     expect(page.locator("#working")).to_be_hidden()
-    assert page.locator("#chi2 rect").count() == 40 and page.evaluate("views.naturalWidth") > 1000
+    assert page.locator("#chi2 rect").count() == 41 and page.locator("#chi2 rect.beyond").count() == 1
     for button in ("#get-vertices", "#get-image"):
         with page.expect_download() as download:
             page.click(button)
@@ -69,6 +75,67 @@ def test_files_errors_and_the_token(page):
         expect(page.locator("#error")).to_contain_text("over the limit")
     page.click("#run")
     expect(page.locator("#error")).to_contain_text("cannot be reached")
+
+
+def saved_image(page, path):
+    with page.expect_download() as download:
+        page.click("#get-image")
+    download.value.save_as(path)
+    return nibabel.load(path)
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_crosshair_reads_the_nifti_and_no_axis_is_mirrored(page, service, tmp_path, width):
+    write_events(simulate(3000, Point(22, -30, 42), Scanner(crt_ps=300)), tmp_path / "e.parquet")
+    (tmp_path / "s.toml").write_text("crt_ps = 300")
+    page.set_viewport_size({"width": width, "height": 900})
+    page.goto(service.url)
+    page.check("#from-file")
+    page.set_input_files("#file", tmp_path / "e.parquet")
+    page.select_option("#scanner", "toml")
+    page.set_input_files("#toml", tmp_path / "s.toml")
+    page.fill("#fov_mm", "160,160,160")
+    page.fill("#voxel_mm", "4")
+    page.click("#run")
+    expect(page.locator("#facts")).to_contain_text("CRT 300 ps")
+    data = saved_image(page, tmp_path / "i.nii.gz").get_fdata()
+    for name, (across, up) in {"transverse": (22, -30), "coronal": (22, 42), "sagittal": (-30, 42)}.items():
+        box = page.locator(f"#{name}").bounding_box()
+        page.click(f"#{name}", position={"x": box["width"] * (across + 80) / 160, "y": box["height"] * (80 - up) / 160})
+        place, _, value = page.inner_text("#crosshair").partition(" mm: ")
+        assert place == "x 22, y -30, z 42" and float(value.split()[0]) == pytest.approx(data[25, 12, 30], rel=1e-5)
+        pixels = page.evaluate(f"[...{name}.getContext('2d').getImageData(0, 0, 40, 40).data]")
+        brightest = np.unravel_index(np.reshape(pixels, (40, 40, 4)).sum(axis=2).argmax(), (40, 40))
+        assert brightest == ((80 - up) // 4, (across + 80) // 4)
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_cancel_frees_the_cpu(page):
+    with serve(max_voxel_visits=1e13) as service:
+        page.goto(service.url)
+        page.fill("#n", "200000")
+        page.fill("#iterations", "100")
+        page.click("#run")
+        expect(page.locator("#doing")).to_contain_text("Iteration")
+        expect(page.locator("#viewer")).to_be_visible()
+        page.click("#cancel")
+        expect(page.locator("#cancelled")).to_be_visible()
+        assert any(psutil.Process(service.process.pid).cpu_percent(0.5) < 10 for _ in range(10))
+
+
+def test_a_real_scan_shows_its_cut_flow_and_a_mistake_its_banner(page, service, tmp_path):
+    page.goto(service.url)
+    page.check("#from-scan")
+    page.fill("#seconds", "0.01")
+    page.fill("#voxel_mm", "4")
+    page.click("#run")
+    expect(page.locator("#flow")).to_contain_text("split photon")
+    expect(page.locator("#crosshair")).to_contain_text("μ 0.096/cm")
+    expect(page.locator("#warnings")).to_be_hidden()
+    events = simulate(1000)
+    write_events(Events(events.positions_mm, events.times_ps, events.energies_kev[:, ::-1]), tmp_path / "e.csv")
+    drop(page, "e.csv", (tmp_path / "e.csv").read_text())
+    expect(page.locator("#warnings")).to_contain_text("not in the order of their hits")
 
 
 def test_the_openapi_example_runs_offline(page, service):

@@ -172,5 +172,5 @@ def test_a_restart_in_mid_file_changes_nothing(tmp_path, trio):
 def test_32_clients_for_a_while():
     with serve(max_bytes_in_flight=32 << 20) as service:
         outcomes, health, memory = soak(service, 32, 6)
-    assert outcomes["correct"] > 32 and set(outcomes) == {"correct", "busy"}
+    assert outcomes["correct"] > 32 and set(outcomes) == {"correct", "busy", "left"}
     assert len(health) > 3 and max(memory) < 1000

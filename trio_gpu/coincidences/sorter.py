@@ -124,9 +124,11 @@ class Sorter:
         wins = np.zeros(len(rows), bool)
         wins[good & prompt] = _winners(rows[good & prompt, 1:], fits.chi2[good & prompt])
 
-        delayed = good & ~prompt
-        accidentals = np.column_stack([fits.position_mm[delayed], fits.chi2[delayed], _WEIGHTS[rows[delayed, 0]]])
-        account = _account_of(found.counts, status[mine & ~good], int((mine & good & ~wins).sum()))
+        # A stray hit in place of a triple's own is among the delayed ones, but only one of the two rivals is kept.
+        losers = mine & good & ~wins
+        counted, weights = losers | (good & ~prompt), np.where(losers, -1, _WEIGHTS[rows[:, 0]])
+        accidentals = np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted]])
+        account = _account_of(found.counts, status[mine & ~good], int(losers.sum()))
         account.singles, account.accidentals = own.stop - own.start, float(accidentals[:, 4].sum())
         account.rows_used = int(label(hits, "rows")[rows[mine & wins, 1:]].sum())
         unused = hits.labels["rows"][own].sum() if "rows" in hits.labels else account.singles

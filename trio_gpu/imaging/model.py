@@ -16,7 +16,7 @@ from ..values.errors import InputError, need
 from ..values.grid import Grid
 from . import mlem
 from .attenuation import survival
-from .lattice import denoised, histogram, resampled, sampled, smoothed, spanning
+from .lattice import denoised, histogram, resampled, sampled, smoothed, spanning, voxel_of
 from .lean import Lean
 from .listmode import Gaussians
 from .replica import Recorded, Replica, Sampler
@@ -29,7 +29,7 @@ _TRIM_SIGMA_MM, _TRIM_EVENTS = 40.0, 2000  # the shape is trimmed only where man
 _SIMULATED = (20_000, 120_000, 1_000_000)  # events: in an early round, and the least and most in the last
 _SIMULATED_PER_EVENT = {2: 0.3, 3: 2}  # by photons: scatter is a far greater share of the triples at depth
 _ROUNDS, _WIDTH_BINS = 3, 8
-_OUTSIDE_SHARE, _LEAST_OVERLAP = 0.06, 0.01
+_OUTSIDE_SHARE, _LEAST_OVERLAP = 0.03, 0.01
 
 
 @dataclass(frozen=True)
@@ -178,17 +178,25 @@ class Model:
         scatter = histogram(recorded.position_mm[~recorded.clean], self.grid)
         self.scatter = denoised(scatter, self.grid, _DENOISING_SIGMA_MM) * np.float32(scale)
         self._weigh_origins(recorded)
+        self._find_outside_share(recorded)
         if photons == 3:
             self._weigh_widths(recorded)
             self._lean.fit(recorded, self.activity, self.replica.backend, self.replica.threads)
 
-    def near_body(self) -> np.ndarray:
-        return need("scipy.ndimage", "image").binary_dilation(self.mu_per_cm > MATTER_PER_CM)
+    def _find_outside_share(self, recorded: Recorded) -> None:
+        """By how many more events lie outside the body than its own decays would put there.
 
-    def outside_share(self) -> float:
-        """Of the clean events, those that the image puts over a voxel away from the body."""
-        events = self.activity * self._geometry * self._survival
-        return float(events[~self.near_body()].sum() / events.sum())
+        The image cannot tell, since with few counts it takes each lone scattered event for activity.
+        """
+        grid, matter = self.grid, self.mu_per_cm > MATTER_PER_CM
+        outside = ~need("scipy.ndimage", "image").binary_dilation(matter)
+        from_body = np.append(matter, False)[voxel_of(recorded.true_mm, grid)]
+        simulated = histogram(recorded.position_mm[from_body], grid)
+        genuine = self.measured - self.accidentals - self.from_triples
+        expected, found = (float(each[outside].sum() / max(each.sum(), 1)) for each in (simulated, genuine))
+        error = math.sqrt(self.measured.sum()) / 2 / max(genuine.sum(), 1)
+        share = min((found - expected) / max(1 - expected, 0.01), 1)
+        self.outside_share = share if share > _OUTSIDE_SHARE + 4 * error else 0
 
     def report(self, account: Account) -> None:
         what, events = "pairs" if self.sample.photons == 2 else "triples", float(self.measured.sum())
@@ -203,8 +211,9 @@ class Model:
                 f"accidentals are not corrected among the {what}: this input cannot give delayed windows, which need "
                 "singles with no ids under the standard selection, or the .pairs file made from them"
             )
-        if not self.replica.body.is_air and (outside := self.outside_share()) > _OUTSIDE_SHARE:
+        if not self.replica.body.is_air and self.outside_share:
             account.warn(
-                f"{outside:.0%} of the {what} come from activity outside the body of the mu-map. Is the map shifted, "
-                "mirrored or flipped? Its affine must give scanner millimetres; see its outline in the picture"
+                f"about {self.outside_share:.0%} of the {what} come from activity outside the body of the mu-map. Is "
+                "the map shifted, mirrored or flipped? Its affine must give scanner millimetres; see its outline in "
+                "the picture"
             )

@@ -10,10 +10,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..physics.body import MATTER_PER_CM
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.grid import Grid
-from ..values.image import Ratio, Region
+from ..values.image import Image, Ratio, Region
 from ..values.progress import checkpoint, progress_bar
 from ..values.scanner import FWHM_PER_SIGMA
 from ..values.vertices import Vertices
@@ -110,6 +111,13 @@ def voxel_ratios(counts: Counts, sigma_mm: float) -> tuple[np.ndarray, np.ndarra
     return ratio, sigma * np.float32(max(gain, 1)), enough
 
 
+def _has_decays(activity: Image, grid: Grid, sigma_mm: float) -> np.ndarray:
+    """The window reaches into the air around the body, which has no fraction unless it has activity of its own."""
+    assert activity.mu_map is not None
+    own, around = (smoothed(activity.data.T, grid, each) for each in (0.3 * sigma_mm, sigma_mm))
+    return (activity.mu_map.T > MATTER_PER_CM) | (own > 0.6 * around)
+
+
 def _as_fraction(ratio: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = 1 + np.maximum(ratio, 0)  # noise can make a ratio negative
     return ratio / total, sigma / total**2
@@ -164,11 +172,11 @@ def ratio_of(
     labels: Volume | None,
     calibrate: tuple[int, float] | None,
 ) -> Ratio:
-    """`options.smooth_fwhm_mm` is the map's window. The two-photon image is not smoothed."""
+    """`options.smooth_fwhm_mm` is the map's window. The two-photon image is smoothed only as it is given back."""
     triples = triple_sample(join_gaussians(good_vertices(chunks, options.min_probability, account)), acquired)
     pairs, extent = pair_sample(triples.events, acquired), Extent(acquired.scanner, options.grid())
     extent.see(pairs.events)
-    of_pairs = dataclasses.replace(options, photons=2, smooth_fwhm_mm=0)
+    of_pairs = dataclasses.replace(options, photons=2, smooth_fwhm_mm=2 * options.voxel_mm)
     fov = field_of_view(extent, of_pairs, True, account)
     problem = Reconstruction(pairs, fov, acquired, of_pairs, account)
     (activity, decays), model = problem.run(), problem.model
@@ -187,6 +195,7 @@ def ratio_of(
     regions, factor = _regions(counts, labels, calibrate, account)
     ratio, sigma, enough = voxel_ratios(counts, options.smooth_fwhm_mm / FWHM_PER_SIGMA)
     shown = resampled(enough.astype(np.float32), grid, fov) > 0.5
+    shown &= _has_decays(activity, fov, options.smooth_fwhm_mm / FWHM_PER_SIGMA)
     if not shown.any():
         account.warn(f"{len(triples.events):,} triples are too few for a map, which is all NaN; widen --smooth-fwhm-mm")
     maps = _as_fraction(*(np.where(shown, factor * resampled(each, grid, fov), np.nan) for each in (ratio, sigma)))

@@ -145,6 +145,17 @@ async function makeImage(say) {
   const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
   if (!ratio) options.photons = $("what").value;
   $("subject").textContent = subject;
+  // Unless the user chose the voxels, they grow until the image is within the service's limits.
+  for (let voxel = ratio ? 4 : 2; ; voxel *= 2) {
+    try {
+      return await watchImage(ratio, parts, body, fit, { ...options, voxel_mm: options.voxel_mm || voxel }, say);
+    } catch (error) {
+      if (options.voxel_mm || voxel >= 16 || !/larger voxels/.test(error.message)) throw error;
+    }
+  }
+}
+
+async function watchImage(ratio, parts, body, fit, options, say) {
   say("Sending the events");
   const response = await call(ratio ? "v1/ratio" : "v1/image", { ...fit, ...options }, { accept: LINES, body, name: parts.events.name });
   for await (const line of linesOf(response)) {
@@ -168,6 +179,8 @@ function arrange() {
   $("values").hidden = $("scanner").value !== "values";
   $("toml").hidden = $("scanner").value !== "toml";
   $("method").disabled = $("what").value === "ratio";
+  const defaults = $("what").value === "ratio" ? [4, 10, 25] : [2, 20, 0];
+  ["voxel_mm", "iterations", "smooth_fwhm_mm"].forEach((id, k) => ($(id).placeholder = defaults[k]));
   $("iterations").disabled = !$("method").disabled && $("method").value !== "mlem";
   $("centre_mm").disabled = $("fov_mm").value.trim() === "auto";
 }

@@ -60,6 +60,7 @@ function showSummary(answer) {
     ["Backend", answer.backend],
     ["Reading and fitting", answer.events_per_second && `${number(answer.events_per_second)} events/s`],
     ["Imaging", `${number(answer.image_seconds, 2)} s`],
+    ["Voxels", `${answer.shape.join(" × ")}, of ${answer.view.voxel_mm} mm`],
     ["Events in the image", number(answer.events_used)],
     ["Mean vertex error", answer.mean_error_mm && `${number(answer.mean_error_mm, 1)} mm`],
     ["Scanner", `CRT ${number(answer.scanner.crt_ps)} ps, ${number(answer.scanner.energy_eta * FWHM_PER_ETA, 1)}% FWHM`],

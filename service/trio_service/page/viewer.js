@@ -3,7 +3,7 @@ const AXES = ["x", "y", "z"];
 const PLANES = { transverse: [0, 1], coronal: [0, 2], sagittal: [1, 2] };
 const HEAT = [[0, 0, 4], [87, 16, 110], [188, 55, 84], [249, 142, 9], [252, 255, 164]];
 const COOL = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
-const OVERLAYS = { mu_map: "μ-map", fraction: "Three-photon fraction" };
+const OVERLAYS = { mu_map: "μ-map", fraction: "Fraction" };
 const view = { shape: null, volumes: {}, tops: {}, cross: [0, 0, 0], pinned: false };
 
 const valueAt = (volume, [x, y, z]) => volume[x + view.shape[0] * (y + view.shape[1] * z)];
@@ -63,18 +63,36 @@ function drawView() {
   $("scale").textContent = `Black is ${+(level - span / 2).toPrecision(3)}, and white ${+(level + span / 2).toPrecision(3)} ${view.unit}.${fraction}`;
 }
 
-// Takes a `view` of the service's. Until the user moves the crosshair, it follows the brightest voxel.
+// The level that few of the voxels with activity exceed, so that one noisy voxel does not darken the rest.
+function topOf(volume) {
+  const most = volume.reduce((high, value) => (value > high ? value : high), 0);
+  const active = volume.filter((value) => value > 0.02 * most).sort();
+  return active[Math.floor(0.995 * active.length)] || 1;
+}
+
+// The activity's centre of mass; or its brightest voxel, where little lies at that centre.
+function middleOf(image) {
+  const [nx, ny] = view.shape, profiles = view.shape.map((size) => new Float64Array(size));
+  const indexOf = (k) => [k % nx, Math.floor(k / nx) % ny, Math.floor(k / (nx * ny))];
+  let brightest = 0, total = 1e-30;
+  image.forEach((value, k) => {
+    if (value > 0) indexOf(k).forEach((place, axis) => (profiles[axis][place] += value));
+    if (value > image[brightest]) brightest = k;
+    total += value;
+  });
+  const middle = profiles.map((profile) => Math.round(profile.reduce((sum, value, k) => sum + k * value, 0) / total));
+  return profiles.every((profile, axis) => profile[middle[axis]] > 0.1 * Math.max(...profile)) ? middle : indexOf(brightest);
+}
+
+// Takes a `view` of the service's. Until the user moves the crosshair, it follows the activity.
 function showView({ volumes_base64: volumes, ...grid }) {
   view.pinned &&= String(view.shape) === String(grid.shape);
   Object.assign(view, grid, { volumes: {}, tops: {} });
   for (const [name, text] of Object.entries(volumes)) {
     view.volumes[name] = new Float32Array(bytesOf(text).buffer);
-    view.tops[name] = view.volumes[name].reduce((most, value) => (value > most ? value : most), 0) || 1;
+    view.tops[name] = topOf(view.volumes[name]);
   }
-  if (!view.pinned) {
-    const brightest = Math.max(view.volumes.image.indexOf(view.tops.image), 0), [nx, ny] = view.shape;
-    view.cross = [brightest % nx, Math.floor(brightest / nx) % ny, Math.floor(brightest / (nx * ny))];
-  }
+  if (!view.pinned) view.cross = middleOf(view.volumes.image);
   const offered = Object.keys(OVERLAYS).filter((name) => name in volumes);
   $("overlay").replaceChildren(new Option("None", ""), ...offered.map((name) => new Option(OVERLAYS[name], name)));
   $("overlay").value = offered.at(-1) ?? "";

@@ -2,6 +2,7 @@
 
 import io
 import struct
+import zlib
 from contextlib import ExitStack
 from typing import IO, Any
 
@@ -85,6 +86,16 @@ def _check_baskets(branches: list[Any], limits: Limits) -> None:
             meter.spend(branch.basket_uncompressed_bytes(number))
 
 
+def _check_block(chunk: Any, cursor: Any, context: Any, **_: Any) -> None:
+    """uproot inflates a zlib block to its end, whatever size it states. Its other codecs stop at that size."""
+    ahead = cursor.copy()
+    head = bytes(ahead.bytes(chunk, 9, context))
+    if head.startswith(b"ZL"):
+        packed, stated = int.from_bytes(head[3:6], "little"), int.from_bytes(head[6:9], "little")
+        if len(zlib.decompressobj().decompress(ahead.bytes(chunk, packed, context), stated + 1)) > stated:
+            raise ValueError("a block unpacks to more than it states")
+
+
 def _stated_bytes(file: IO[bytes], key_at: int) -> int:
     file.seek(key_at + 6)
     return int.from_bytes(file.read(4))
@@ -120,6 +131,8 @@ def root_tables(file: IO[bytes], where: str, account: Account, limits: Limits, s
         raise InputError(
             f"{where}: this ROOT file was never closed, as when a job is killed or still runs; {_RECOVERY}"
         )
+    if limits.apply:
+        uproot.compression.decompress.hook_before_block = _check_block
     with library_errors(where):
         root = stack.enter_context(uproot.open(file, array_cache=None))
         if root.file.fEND > size:

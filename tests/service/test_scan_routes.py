@@ -1,0 +1,84 @@
+"""Singles, corrected images and the ratio, over HTTP."""
+
+import base64
+import gzip
+import json
+
+import nibabel
+import numpy as np
+import pyarrow as pa
+import pytest
+import urllib3
+from serving import arrow_body, serve, table_body
+
+from trio_gpu import Client, InputWarning, reconstruct, simulate
+from trio_gpu.simulation import Point
+from trio_gpu.workflows.client import ARROW
+
+SCAN = "/v1/simulate-scan?seconds=0.04&three_photon_fraction=0.2&scanner=quadra-10pct-fwhm"
+JSON, LINES = "application/json", "application/x-ndjson"
+
+
+@pytest.fixture(scope="module")
+def parts(service):
+    return {
+        name: service.post(b"", path=SCAN, Accept=kind).data
+        for name, kind in (("events", ARROW), ("mu_map", "application/gzip"))
+    }
+
+
+def post_parts(service, parts, path, **headers):
+    return service.post(*urllib3.encode_multipart_formdata(parts), path, **headers)
+
+
+def volume(text):
+    return nibabel.Nifti1Image.from_bytes(gzip.decompress(base64.b64decode(text))).get_fdata()
+
+
+def test_singles_take_the_library_s_path(service, parts):
+    table = pa.ipc.open_stream(parts["events"]).read_all()
+    answer = service.post(parts["events"], ARROW, Accept=JSON).json()
+    assert np.array_equal(np.array(answer["chi2"], "f4"), reconstruct(table).chi2) and not answer["warnings"]
+    assert answer["sorting"]["rejected"]["split_photon"] > 1000 and answer["selection"]["window_ps"] > 4000
+    renamed = table_body(table.rename_columns({"t_ps": "clock"}))
+    query = "?column=t_ps=clock&window_ps=3000&select=standard"
+    narrow = service.post(renamed, ARROW, f"/v1/reconstruct{query}", Accept=JSON).json()
+    assert narrow["selection"]["window_ps"] == 3000 and len(narrow["chi2"]) > 1000
+
+
+def test_a_corrected_image_comes_line_by_line(service, parts):
+    answer = post_parts(service, parts, "/v1/image?fov_mm=auto&voxel_mm=5&iterations=4", Accept=LINES)
+    lines = list(map(json.loads, answer.data.splitlines()))
+    assert [line for line in lines[:-1] if line["iteration"] and "view" in line]
+    assert volume(lines[-1]["nifti_gz_base64"]).sum() == pytest.approx(80_000, rel=0.08)
+    assert any("scatter is an estimated" in note for note in lines[-1]["notes"]) and not lines[-1]["warnings"]
+
+
+def test_the_ratio(service, parts):
+    answer = post_parts(service, parts, "/v1/ratio?fov_mm=auto").json()
+    assert answer["regions"][0]["fraction"] == pytest.approx(0.2, rel=0.05)
+    assert np.nanmedian(volume(answer["nifti_gz_base64"])) == pytest.approx(0.2, rel=0.1)
+
+
+def test_the_new_routes_have_the_token_and_the_limits(parts):
+    with serve(token="sesame", max_voxel_visits=1e9) as service:
+        assert [service.post(b"", path=path).status for path in ("/v1/ratio", SCAN, "/v1/scanners")] == [401] * 3
+        token = {"Authorization": "Bearer sesame"}
+        assert b"work that is allowed" in post_parts(service, parts, "/v1/ratio", **token).data
+        assert b"over this service's limit" in service.post(b"", path="/v1/simulate-scan?seconds=9", **token).data
+        assert post_parts(service, parts | {"mu_map": b"junk"}, "/v1/image", **token).status == 422
+        huge = gzip.compress(bytes(300 << 20), 1)
+        assert post_parts(service, parts | {"mu_map": huge}, "/v1/image", **token).status == 413
+
+
+def test_warnings_stand_apart_and_advise_parameters(service):
+    events = simulate(2000, Point(0, 0, 130))
+    answer = service.post(arrow_body(events), ARROW, "/v1/image?method=histogram&fov_mm=200,200,220").json()
+    assert "fov_mm=auto" in answer["warnings"][0] and "--" not in str(answer["warnings"] + answer["notes"])
+    with pytest.warns(InputWarning, match="reversed"):
+        Client(service.url).reconstruct(events.positions_mm, -events.times_ps, events.energies_kev)
+    mixed = simulate(2000, accidental=0.5)
+    assert (
+        Client(service.url).reconstruct(mixed, select="standard").counts()
+        == reconstruct(mixed, select="standard").counts()
+    )
