@@ -22,6 +22,7 @@ struct Sink {
     }
 };
 
+typedef int Eight __attribute__((vector_size(32)));
 constexpr int TILE = 512, BEYOND = 128, LIST = 2048, ROOM = LIST + 2 * MOST_IN_WINDOW + 8;
 
 // The edges of a tile of singles, and of some after it.
@@ -32,23 +33,35 @@ struct Edges {
 
     int at(int i, int edge) const { return i - first < count ? of[edge][i - first] : edge_of(s, rules, i, edge); }
 
+    // Times since the tile's start, in which a gap that no window spans is cut short, so that they fit 32 bits.
+    int clock[TILE + 2 * BEYOND], clocked;
+
+    void wind_clock() {
+        const long long longest_ps = edge_ps(rules, DELAYED_END) + 1, *time = s.time_ps + first;
+        const int most = sizeof clock / sizeof *clock;
+        clocked = longest_ps * (most + 1) >> 31 ? 0 : s.n - first < most ? s.n - first : most;
+        clock[0] = 0;
+        for (int k = 1, now = 0; k < clocked; k++) {
+            const unsigned long long gap_ps = time[k] - time[k - 1];
+            clock[k] = now += (int)(gap_ps < (unsigned long long)longest_ps ? gap_ps : longest_ps);
+        }
+    }
+
     // Eight singles at a time count how many of the next ones come before each edge.
-    bool count_eight(int i) {
-        typedef long long Eight __attribute__((vector_size(64)));
+    bool count_eight(int k) {
         Eight now, later, before[EDGES] = {};
-        if (i + 8 + BEYOND > s.n) return false;
-        memcpy(&now, s.time_ps + i, sizeof now);
-        const long long *time = s.time_ps + i, last_ps = time[7] + edge_ps(rules, DELAYED_END);
-        for (int lag = 1; lag <= BEYOND; lag += 4) {
-            TRIO_UNROLL for (int more = 0; more < 4; more++) {
-                memcpy(&later, time + lag + more, sizeof later);
-                TRIO_UNROLL for (int edge = 0; edge < EDGES; edge++) before[edge] -= (later - now - (edge_ps(rules, edge) + 1)) >> 63;
+        if (k + 16 + BEYOND > clocked) return false;
+        memcpy(&now, clock + k, sizeof now);
+        const int last_ps = clock[k + 7] + (int)edge_ps(rules, DELAYED_END);
+        for (int lag = 1; lag <= BEYOND; lag += 8) {
+            TRIO_UNROLL for (int more = 0; more < 8; more++) {
+                memcpy(&later, clock + k + lag + more, sizeof later);
+                TRIO_UNROLL for (int edge = 0; edge < EDGES; edge++) before[edge] -= (later - now - (int)(edge_ps(rules, edge) + 1)) >> 31;
             }
-            if (time[lag + 4] <= last_ps) continue;
-            typedef int Narrow __attribute__((vector_size(32)));
+            if (clock[k + lag + 8] <= last_ps) continue;
             TRIO_UNROLL for (int edge = 0; edge < EDGES; edge++) {
-                const Narrow found = i + Narrow{1, 2, 3, 4, 5, 6, 7, 8} + __builtin_convertvector(before[edge], Narrow);
-                memcpy(of[edge] + i - first, &found, sizeof found);
+                const Eight found = first + k + Eight{1, 2, 3, 4, 5, 6, 7, 8} + before[edge];
+                memcpy(of[edge] + k, &found, sizeof found);
             }
             return true;
         }
@@ -57,9 +70,10 @@ struct Edges {
 
     void fill(int begin, int end) {
         first = begin;
+        wind_clock();
         for (count = 0; first + count < s.n && first + count < end + 32; count += 8) {
             const int i = first + count;
-            if (count_eight(i)) continue;
+            if (count_eight(count)) continue;
             for (int k = 0; k < 8 && i + k < s.n; k++)
                 for (int edge = 0; edge < EDGES; edge++) of[edge][count + k] = edge_of(s, rules, i + k, edge);
         }
@@ -72,7 +86,6 @@ struct List {
 
     // Adds `count` rows, whose last number counts up. Eight are written in any case, which needs no branch.
     void add(int *counting, int a, int b, int first, int count) {
-        typedef int Eight __attribute__((vector_size(32)));
         const Eight all_a = a + Eight{}, all_b = b + Eight{};
         const int at = size;
         int done = 0;
@@ -99,7 +112,7 @@ struct Stages {
     const Singles s;
     const Rules rules;
     Sink &sink;
-    Edges edges = {s, rules, 0, 0, {}};
+    Edges edges = {s, rules, 0, 0, {}, {}, 0};
     List pairs = {}, triples = {};
 
     template <int KIND> void settle_triples() {

@@ -161,14 +161,12 @@ def staging() -> None:
     state = importlib.import_module("cupy").state
     state.free_bytes, state.idle = 8 << 30, True
     events, settings = bench_events(4_000_000), kernel_settings(PRESETS["quadra"], DEFAULT_ITERATIONS, np.dtype(float))
+    backends_timed = Cuda(), Native()
     for kind in (np.float64, np.float32):
         arrays = events.positions_mm.astype(kind), events.times_ps, events.energies_kev.astype(kind)
-        staged, solved = (
-            rate(partial(each.vertices, "trio", settings, arrays, None), len(events)) for each in (Cuda(), Native())
-        )
-        print(
-            f"{kind.__name__}: staging {staged / 1e6:.0f} M/s, which is {staged / solved:.1f}x native's {solved / 1e6:.1f}"
-        )
+        calls = [partial(each.vertices, "trio", settings, arrays, None) for each in backends_timed]
+        staged, solved = (rate(call, len(events)) / 1e6 for call in calls)
+        print(f"{kind.__name__}: staging {staged:.0f} M/s, which is {staged / solved:.1f}x native's {solved:.1f}")
 
 
 def verdicts() -> None:

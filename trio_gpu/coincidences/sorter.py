@@ -26,6 +26,7 @@ from .triples import events_of
 
 _DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Kind`
 _WEIGHTS = np.array([0, 1, -2])  # kernels/sorter.h says why
+_AHEAD = 3  # pieces for each thread, since every other one is only a seam
 _MOST_SINGLES = 1 << 20  # in one call of the kernel
 
 
@@ -161,7 +162,7 @@ class Sorter:
         """Enters all but the good triples in the account, and in the side data."""
         short = (hits[start : start + _MOST_SINGLES] for hits in blocks for start in range(0, len(hits), _MOST_SINGLES))
         times: dict[int, tuple[int, int]] = {}  # by run
-        for found in map_in_order(self.sort, pieces(short, self._before, self._after), self._threads):
+        for found in map_in_order(self.sort, pieces(short, self._before, self._after), self._threads, _AHEAD):
             hits, own = found.piece
             run = int(label(hits, "run")[0])
             times[run] = times.get(run, (int(hits.time_ps[own.start]),))[0], int(hits.time_ps[own.stop - 1])

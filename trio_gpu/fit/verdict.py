@@ -18,7 +18,7 @@ from .quality import Sample, crystal_share, fit_chi2, fits_badly, is_mostly_spli
 from .solver import Fit
 
 SAMPLE_EVENTS = 2500
-_QUICK_EVENTS = 400  # enough for all but chi2, whose test is cheap
+_QUICK_EVENTS = 250  # enough for all but chi2, whose test is cheap
 _FEWEST_EVENTS = 8
 _OUTSIDE_SHARE = 0.02  # of sound hits, in a scanner that is not quite a cylinder
 

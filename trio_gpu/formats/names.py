@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 UNITS: dict[str, dict[str, float]] = {
     "length": {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3},
@@ -21,7 +22,12 @@ def fold(text: str) -> str:
 
 def split_name(name: str) -> tuple[str, str | None]:
     """`E1 [MeV]` gives ("e1", "mev"), and `true_x_mm` gives ("truex", "mm")."""
-    text, unit = fold(name[:100]), None
+    return _split(name[:100])
+
+
+@lru_cache(maxsize=1024)  # the service meets the same names in every request
+def _split(name: str) -> tuple[str, str | None]:
+    text, unit = fold(name), None
     bracketed = re.fullmatch(r"(.+?)[\s_]*[\[({]([\w\s]+)[\])}]\.?", text)
     suffixed = re.fullmatch(r"(.+?)[\s_/.,-]+([a-z]+2?)\.?", text)
     if bracketed:

@@ -40,8 +40,8 @@ def _workers(threads: int) -> Iterator[Callable[..., Future]]:
             left.set()
 
 
-def map_in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """`map` on threads, with only a few items under way at a time."""
+def map_in_order(work: Callable[[T], R], items: Iterable[T], threads: int, ahead: int = 1) -> Iterator[R]:
+    """`map` on threads, with only about `ahead` items under way for each."""
     if threads == 1:
         for item in items:
             checkpoint()
@@ -51,7 +51,7 @@ def map_in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> It
         under_way: deque[Future] = deque()
         for item in items:
             under_way.append(submit(work, item))
-            if len(under_way) > threads:
+            if len(under_way) > ahead * threads:
                 yield under_way.popleft().result()
         while under_way:
             yield under_way.popleft().result()

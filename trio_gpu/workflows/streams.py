@@ -17,6 +17,7 @@ from ..values.events import Events
 from ..values.hits import HitKind, Hits, Stage
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
+from ..values.threads import core_count, map_in_order
 from ..values.vertices import NO_TIME, Vertices
 from .inputs import Opener
 from .runs import Part, Run
@@ -57,13 +58,13 @@ Stream = EventStream | SinglesStream | VertexStream
 Survey = dict[Part, list[ordering.Span]]
 
 
-def _span(clock: Clock, before: ordering.Key) -> ordering.Span:
-    """Of the hits that have a time. A batch with none stands where the one `before` ended."""
+def _span(clock: Clock) -> ordering.Span | None:
+    """Of the hits that have a time, if any has."""
     span = ordering.span_of(clock["time_ps"], clock.get("run"))
     if NO_TIME not in (span.low[1], span.high[1]):
         return span
     known = {name: column[clock["time_ps"] != NO_TIME] for name, column in clock.items()}
-    return _span(known, before) if len(known["time_ps"]) else ordering.Span(before, before, 0)
+    return _span(known) if len(known["time_ps"]) else None
 
 
 def _low(run: Run, survey: Survey) -> ordering.Key:
@@ -106,9 +107,9 @@ class StreamMaker:
         with self.opener.sources(part.input, Account()) as sources:
             source = sources[part.index]
             assert isinstance(source, HitSource)
-            for clock in source.clock() if source.clock else ():
-                checkpoint()
-                spans.append(_span(clock, spans[-1].high if spans else _BEGINNING))
+            for span in map_in_order(_span, source.clock() if source.clock else (), min(core_count(), 2)):
+                before = spans[-1].high if spans else _BEGINNING
+                spans.append(span or ordering.Span(before, before, 0))
         return spans
 
     def _grouping(self, run: Run, kind: HitKind) -> Grouping:

@@ -38,6 +38,9 @@ def _size(column: Column, where: str) -> tuple[int, int, int]:
     if isinstance(column, np.ndarray):
         largest = max(map(len, column), default=0) if column.dtype == object else column.itemsize
         return sum(map(len, column)) if column.dtype == object else column.nbytes, column.size, largest
+    if pa.types.is_primitive(column.type) and not pa.types.is_null(column.type):
+        width = max(column.type.bit_width // 8, 1)
+        return width * len(column), len(column), width
     size = items = largest = 0
     for array in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
         if isinstance(array.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType):

@@ -131,7 +131,8 @@ def _best_reading(table: Table, options: ReadOptions) -> tuple[Producer, str, Cl
     for producer in _NAMED:
         if fold(producer.spelling("x") or "") in folded:
             readings.append((producer, "hits", _claims(table, producer, mapped)))
-    readings += [(PLAIN, shape, _claims(table, PLAIN, mapped)) for shape in _SHAPES]
+    plain = _claims(table, PLAIN, mapped)
+    readings += [(PLAIN, shape, plain) for shape in _SHAPES]
     missing = [[role for role in _SHAPES[shape][0] if role not in claims] for _, shape, claims in readings]
     for energies_needed in (True, False):
         for reading, roles in zip(readings, missing, strict=True):
