@@ -1,8 +1,11 @@
 """The `trio-serve` command."""
 
 import argparse
+import ctypes
+import gc
 import ipaddress
 import logging
+import platform
 import signal
 import socket
 import sys
@@ -20,6 +23,8 @@ from .gate import log
 from .runtime import Runtime
 from .settings import Settings
 from .shutdown import TimedServer
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def _settings(argv: Sequence[str] | None) -> Settings:
@@ -54,6 +59,15 @@ def warn_if_exposed(address: str, settings: Settings) -> None:
         log.warning("listening beyond loopback with no token: whoever reaches this port can use it; set TRIO_TOKEN")
 
 
+def _tune_memory() -> None:
+    """Each batch would otherwise get its buffers anew from the kernel, and wait for their pages to be cleared."""
+    gc.freeze()
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.INFO)
@@ -83,5 +97,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         log.info("no GPU: %s", backends.probe("cuda"))
     host = f"[{address}]" if ":" in address else address
     log.info("trio-gpu %s serves http://%s:%d with %s (%s)", __version__, host, port, health.backend, health.detail)
+    _tune_memory()
     server.run([listener])
     return server.exit_code()

@@ -26,6 +26,7 @@ _MOST_SLOW_JOBS = 3
 
 
 async def _disconnection(request: Request) -> None:
+    await asyncio.sleep(0.05)  # most batches are done by then, and are quicker unwatched
     while (await request.receive())["type"] != "http.disconnect":
         pass
 

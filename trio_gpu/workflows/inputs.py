@@ -121,7 +121,7 @@ class Opener:
         if isinstance(content, Events):
             known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
             yield [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
-        elif isinstance(content, Simulated):
+        elif not isinstance(content, bytes | Table) and isinstance(content, Simulated):  # the last test is slow
             yield [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
         elif isinstance(content, Table):
             yield table_sources([content], where, self.scanner, self.options, account)

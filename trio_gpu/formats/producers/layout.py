@@ -93,7 +93,7 @@ def _claims(table: Table, producer: Producer, mapped: dict[str, Claim]) -> Claim
     claims: Claims = {}
     taken = {claim.name for claim in mapped.values()}
     for name in table.names:
-        fixed = producer.by_folded_name.get(fold(name))
+        fixed = producer.by_folded_name and producer.by_folded_name.get(fold(name))
         role, unit = fixed or split_name(name)
         if name not in taken and (fixed or producer is PLAIN or not dimension(role)):
             claims.setdefault(role, []).append(Claim(name, unit))
