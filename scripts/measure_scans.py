@@ -47,7 +47,7 @@ def clean_share(n: int = 400_000, **options: Any) -> float:
 
 def shares() -> None:
     print(f"clean triples of the cylinder's three-photon decays: {clean_share():.2%}")
-    for where, x in (("centre", 0), ("rim, at 90 mm", 90)):
+    for where, x in (("centre", 0), ("rim, at 95 mm", 95)):
         print(f"  at the {where}: {clean_share(source=Point(x, 0, 0)):.2%}")
     print(f"  of a point in air: {clean_share(source=Point(), water_cylinder=None):.1%}")
     table = water_scan(0.1, 1e6, three_photon_fraction=0, intrinsic_mbq=0).to_arrow()

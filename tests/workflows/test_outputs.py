@@ -23,6 +23,7 @@ from trio_gpu import (
     InputError,
     Scanner,
     image_files,
+    read_events,
     reconstruct,
     reconstruct_files,
     simulate,
@@ -88,7 +89,31 @@ def test_event_files_read_back_with_their_scanner(tmp_path, ending):
 def test_files_of_format_version_1_still_open(ending):
     """Written by the first release. Never write them again."""
     assert len(concatenate(EventReader(HERE / f"data/format-1/events.{ending}"))) == 5
+    assert EventReader(HERE / f"data/format-1/events.{ending}").scanner.intrinsic_mbq == 14.6
     assert image_files(HERE / f"data/format-1/vertices.{ending}", method="histogram").events_used == 5
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_files_of_format_version_2_still_open(ending):
+    """Never write them again."""
+    folder = HERE / "data/format-2"
+    events = read_events(folder / f"events.{ending}")
+    assert len(events) == 5 and events.scanner == Scanner(crt_ps=300, crystal_material="BGO")
+    assert image_files(folder / f"vertices.{ending}", method="histogram").events_used == 5
+
+
+def test_a_scan_and_its_pairs_of_format_version_2_still_open():
+    images = {
+        name: [
+            image_files(
+                HERE / f"data/format-2/{name}.parquet", method="histogram", photons=photons, fov_mm="auto", voxel_mm=20
+            )
+            for photons in (2, 3)
+        ]
+        for name in ("singles", "selected")
+    }
+    for of_singles, of_selected in zip(*images.values(), strict=True):
+        assert of_singles.events_used > 5 and np.array_equal(of_singles.data, of_selected.data)
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends.projection import footprint_voxels
 from ..fit.probability import chi2_limit
+from ..physics.body import MATTER_PER_CM
 from ..physics.detector import DEFAULT_THRESHOLD_KEV
 from ..simulation.truth import averaged
 from ..values.account import Account
@@ -163,6 +164,11 @@ class Reconstruction:
         )
         if self.model:
             self.model.report(account)
+            matter_mm3 = (self.model.mu_per_cm > MATTER_PER_CM).sum() * self.model.grid.voxel_mm**3
+            if len(self.sample.events) < matter_mm3 / self.grid.voxel_mm**3 and not self.options.smooth_fwhm_mm:
+                account.note(
+                    "there is under one event a voxel, so single voxels are mostly noise; try --smooth-fwhm-mm"
+                )
 
     def run(self) -> tuple[Image, np.ndarray]:
         """The image, and the decays on the whole grid."""

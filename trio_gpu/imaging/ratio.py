@@ -115,7 +115,7 @@ def _has_decays(activity: Image, grid: Grid, sigma_mm: float) -> np.ndarray:
     """The window reaches into the air around the body, which has no fraction unless it has activity of its own."""
     assert activity.mu_map is not None
     own, around = (smoothed(activity.data.T, grid, each) for each in (0.3 * sigma_mm, sigma_mm))
-    return (activity.mu_map.T > MATTER_PER_CM) | (own > 0.6 * around)
+    return (activity.mu_map.T > MATTER_PER_CM) | (own > 0.8 * around)
 
 
 def _as_fraction(ratio: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

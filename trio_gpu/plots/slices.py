@@ -63,7 +63,7 @@ def ratio_figure(ratio: Ratio) -> Any:
     centre, known = _centre(ratio.activity), np.isfinite(ratio.fraction.data)
     _draw_activity(panels[0], ratio.activity, centre)
     top, error = (
-        100 * np.quantile(each.data[known], 0.98) if known.any() else 1 for each in (ratio.fraction, ratio.sigma)
+        100 * np.quantile(each.data[known], 0.999) if known.any() else 1 for each in (ratio.fraction, ratio.sigma)
     )
     _draw_slices(
         panels[1], ratio.fraction, centre, 100, "three-photon fraction (%)", cmap="viridis", vmin=0, vmax=max(top, 1e-6)

@@ -99,7 +99,7 @@ class Account:
 
     def held(self) -> str:
         """What the input held, for a message that there are no triples."""
-        reasons = [f"{rows:,} rows: {reason}" for reason, rows in self.left_out.most_common()]
+        reasons = [f"{rows:,} rows: {reason}" for reason, rows in (+self.left_out).most_common()]
         return "; ".join([f"it held {self.rows_read:,} rows", *reasons, *self._sorter_lines()[1:2], *self.notes])
 
     def _sorter_lines(self) -> list[str]:
@@ -124,7 +124,7 @@ class Account:
         lines = [f"rows read: {self.rows_read:,}", *self._sorter_lines(), f"triples formed: {self.triples:,}"]
         if self.rows_used not in (0, self.triples, 3 * self.triples):
             lines.append(f"rows in those triples: {self.rows_used:,}")
-        lines += [f"left out: {rows:,} rows: {reason}" for reason, rows in self.left_out.most_common()]
+        lines += [f"left out: {rows:,} rows: {reason}" for reason, rows in (+self.left_out).most_common()]
         if not self.left_out:
             lines.append("left out: nothing")
         lines.append("vertices: " + (", ".join(f"{n:,} {name}" for name, n in self.statuses.most_common()) or "none"))

@@ -68,6 +68,7 @@ def write_vertices(
             yield vertex_table(fit(*no_events().arrays), {})
         if pairs_file and solver.side.intervals_ps:
             write_pairs(pairs_file, solver.side, fit.scanner, token)
+            reading.account.note("the pairs and delayed windows are in a .pairs file; keep it beside the vertices")
         elif pairs_file:
             reading.account.warn("--pairs has no effect: only singles and hits give pairs")
 
