@@ -3,13 +3,23 @@
 import csv
 import dataclasses
 
+import measure_scans
 import nibabel
 import numpy as np
 import pyarrow.feather
 import pytest
 from phantoms import Insert, Phantom
 
-from trio_gpu import InputError, InputWarning, image_files, make_image, ratio_files, reconstruct, simulate
+from trio_gpu import (
+    InputError,
+    InputWarning,
+    image_files,
+    make_image,
+    ratio_files,
+    reconstruct,
+    reconstruct_files,
+    simulate,
+)
 
 COLD = Insert((0.5, 0, 0), 0.3, activity=0)
 LUNG = Insert((-0.45, 0, 0), 0.35, activity=0.3, density=0.3)
@@ -105,3 +115,14 @@ def test_what_an_input_cannot_give_is_said():
         ratio_files(events, mu_map="air")
     with pytest.raises(InputError, match="needs the physical model"):
         ratio_files(events)
+
+
+def test_two_photon_decays_that_pass_in_a_small_ring_are_taken_off_the_ratio(tmp_path):
+    scanner = measure_scans.SCANNERS["ring of 150 mm"]
+    scan = measure_scans.water_scan(3, 6e6, scanner, truth=False)
+    reconstruct_files(scan, tmp_path / "v.parquet", pairs=True, most_pairs=300_000)
+    ratio = ratio_files(tmp_path / "v.parquet", mu_map=scan.mu_map(), fov_mm="auto")
+    (whole,) = ratio.regions
+    assert whole.fraction == pytest.approx(0.005, abs=2 * whole.sigma) and whole.sigma < 2.5e-4
+    with pytest.warns(InputWarning, match="two-photon decays pass the selection"):
+        image_files(tmp_path / "v.parquet", mu_map=scan.mu_map(), fov_mm="auto", voxel_mm=6, iterations=1)

@@ -74,3 +74,11 @@ def test_activity_outside_the_field_of_view_gives_the_flags_that_would_hold_it()
     image = make_image(events, fov_mm="auto", voxel_mm=4, iterations=5)
     peak = image.affine @ [*np.unravel_index(image.data.argmax(), image.data.shape), 1]
     assert np.abs(peak[:3] - [0, 0, 130]).max() <= 4
+
+
+@pytest.mark.parametrize("edit", [("214.0", "null"), ("{", "{,")])
+def test_a_damaged_file_beside_a_csv_is_named(tmp_path, edit):
+    reconstruct_files(EVENTS, tmp_path / "v.csv")
+    (tmp_path / "v.csv.json").write_text((tmp_path / "v.csv.json").read_text().replace(*edit))
+    with pytest.raises(InputError, match=r"v\.csv\.json: "):
+        image_files(tmp_path / "v.csv")

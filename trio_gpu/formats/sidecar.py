@@ -7,6 +7,9 @@ from typing import Any
 
 from ..values.account import Account
 from ..values.encoding import decode
+from ..values.errors import InputError
+from ..values.scanner import from_values
+from .schema import checked_metadata
 from .writers.atomic import whole_file
 
 _HEAD_BYTES = 4096
@@ -33,6 +36,11 @@ def read_sidecar(path: Path, account: Account) -> str | None:
     text = decode(sidecar.read_bytes()) if sidecar.is_file() and sidecar.stat().st_size < 1 << 20 else ""
     if "table_begins" not in text:
         return None
+    scanner = checked_metadata(text, str(sidecar))["scanner"]
+    try:
+        from_values(scanner)
+    except InputError as error:
+        raise InputError(f"{sidecar}: {error}", "scanner") from error
     if _mark(path) not in text:
         account.warn(
             f"{path} has changed since {sidecar.name} was written. That file's scanner is still taken as its own; "

@@ -28,6 +28,7 @@ _SCATTER_SIGMA_MM, _DENOISING_SIGMA_MM = 9.0, 12.0
 _TRIM_SIGMA_MM, _TRIM_EVENTS = 40.0, 2000  # the shape is trimmed only where many simulated events ask for it
 _SIMULATED = (20_000, 120_000, 1_000_000)  # events: in an early round, and the least and most in the last
 _SIMULATED_PER_EVENT = {2: 0.3, 3: 2}  # by photons: scatter is a far greater share of the triples at depth
+_TISSUE_FRACTION = 0.005
 _ROUNDS, _WIDTH_BINS = 3, 8
 _OUTSIDE_SHARE, _LEAST_OVERLAP = 0.03, 0.01
 
@@ -198,6 +199,16 @@ class Model:
         share = min((found - expected) / max(1 - expected, 0.01), 1)
         self.outside_share = share if share > _OUTSIDE_SHARE + 4 * error else 0
 
+    def _report_two_photon_decays(self, account: Account) -> None:
+        """Triples alone do not tell how many there were, so they cannot be taken off."""
+        passing = self.replica.two_photon_share(Sampler([(self.activity, self.grid)]))
+        share = min(passing * self.activity.sum() / _TISSUE_FRACTION / self.measured.sum(), 1)
+        if share > 0.05:
+            account.warn(
+                f"in this scanner two-photon decays pass the selection: if {_TISSUE_FRACTION:.1%} of decays give three "
+                f"photons, they are up to {share:.0%} of the triples. The ratio is corrected for them, but no image is"
+            )
+
     def report(self, account: Account) -> None:
         what, events = "pairs" if self.sample.photons == 2 else "triples", float(self.measured.sum())
         shares = f"scatter is an estimated {self.scatter.sum() / events:.1%}"
@@ -211,6 +222,8 @@ class Model:
                 f"accidentals are not corrected among the {what}: this input cannot give delayed windows, which need "
                 "singles with no ids under the standard selection, or the .pairs file made from them"
             )
+        if self.sample.photons == 3 and self.replica.acquired.windowed:
+            self._report_two_photon_decays(account)
         if not self.replica.body.is_air and self.outside_share:
             account.warn(
                 f"about {self.outside_share:.0%} of the {what} come from activity outside the body of the mu-map. Is "

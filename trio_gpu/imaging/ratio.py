@@ -26,13 +26,14 @@ from .lattice import histogram, resampled, smoothed, spanning, summed, voxel_of
 from .listmode import Acquired, good_vertices, join_gaussians
 from .model import Sample, adaptive_histogram
 from .options import ImageOptions
-from .replica import Recorded
+from .replica import Recorded, Replica, Sampler
 
 _SIMULATED = (100_000, 1_500_000)  # the least and the most triples; between them, ten times the data's
 _WEIGHT_SIGMA_MM = 7.0
 _PAIR_NOISE = 1.5  # the pairs' background and the sharpening of their image add to their Poisson variance
 _FEWEST_TRIPLES = 10  # clean ones, as the mean ratio would give, for a value to be reported
 _MOST_REGIONS = 255
+_LEAST_TWO_PHOTON = 0.03  # of the triples; fewer are left in, as simulating them would add more noise than it is worth
 
 
 class Counts:
@@ -164,6 +165,28 @@ def _regions(
     return [found.get(each, Region(each, math.nan, math.nan, 0)) for each in named.tolist()], factor
 
 
+def _accidental_share(triples: Sample, grid: Grid) -> float:
+    if triples.accidentals is None:
+        return 0
+    accidentals = triples.accidentals[grid.holds(triples.accidentals[:, :3]), 3].sum()
+    return max(accidentals, 0) / max(grid.holds(triples.events.position_mm).sum(), 1)
+
+
+def _with_two_photon_decays(triples: Sample, sampler: Sampler, replica: Replica, account: Account) -> Sample:
+    """In a small ring, or with poor timing, many pass the selection. They are then taken off as accidentals are."""
+    expected = replica.two_photon_share(sampler) * sampler.total * triples.share
+    if expected < _LEAST_TWO_PHOTON * len(triples.events):
+        return triples
+    found = replica.record(sampler, 2, 3, max(int(2 * expected), 1000), 1)
+    weights = np.full(len(found.clean), sampler.total / found.decays * triples.share)
+    account.note(f"two-photon decays are an estimated {weights.sum() / len(triples.events):.1%} of the triples")
+    rows = [
+        np.column_stack([found.position_mm, weights]),
+        *([] if triples.accidentals is None else [triples.accidentals]),
+    ]
+    return dataclasses.replace(triples, accidentals=np.concatenate(rows))
+
+
 def ratio_of(
     chunks: Iterable[Vertices],
     acquired: Acquired,
@@ -182,14 +205,16 @@ def ratio_of(
     (activity, decays), model = problem.run(), problem.model
     assert model is not None
 
+    accidental_share = _accidental_share(triples, problem.grid)
     with progress_bar(options.progress, None, "", "simulating triples"):
         sampler = annihilations(decays, problem.grid, model)
         simulated = model.replica.record(sampler, 3, 3, int(np.clip(10 * len(triples.events), *_SIMULATED)), 0)
+        triples = _with_two_photon_decays(triples, sampler, model.replica, account)
     grid = spanning(problem.grid.bounds_mm, max(options.voxel_mm, acquired.scanner.radius_mm / 100), 500_000)
     counts = Counts(triples, pairs, simulated, sampler.total / simulated.decays * triples.share, grid)
     account.note(
         f"of the triples in and around the field of view, scatter is an estimated {1 - counts.clean.mean():.1%} of the "
-        f"genuine ones, and accidentals are {counts.accidentals.sum() / max(counts.measured.sum(), 1):.1%} of all"
+        f"genuine ones, and accidentals are {accidental_share:.1%} of all"
     )
 
     regions, factor = _regions(counts, labels, calibrate, account)

@@ -25,7 +25,7 @@ from ..values.vertices import Status
 from .listmode import Acquired, pair_positions, terms_of
 
 _CHUNK = 16_384  # decays from one random stream
-_MOST_DECAYS = 50_000_000
+_MOST_DECAYS, _PILOT_DECAYS = 50_000_000, 1_500_000
 Activity = Sequence[tuple[np.ndarray, Grid]]  # (z, y, x) volumes of decays, which add up
 
 
@@ -113,7 +113,14 @@ class Replica:
         clean = events.labels["true_kind"][good] == Kind.TRUE
         return true, vertices.position_mm[good], clean, terms_of(vertices.covariance_mm2[good])
 
-    def record(self, sampler: Sampler, photons: int, taken_as: int, events: int, seed: int) -> Recorded:
+    def two_photon_share(self, sampler: Sampler) -> float:
+        """Of the sampler's two-photon decays, roughly those that pass for a good triple."""
+        found = self.record(sampler, 2, 3, 200, 0, _PILOT_DECAYS)
+        return len(found.clean) / found.decays
+
+    def record(
+        self, sampler: Sampler, photons: int, taken_as: int, events: int, seed: int, most_decays: int = _MOST_DECAYS
+    ) -> Recorded:
         """Decays into `photons` until they have given about so many events of `taken_as` hits."""
 
         def chunk(number: int) -> Recorded:
@@ -127,5 +134,5 @@ class Replica:
         threads = self.threads or core_count()
         parts = list(map_in_order(chunk, range(4), threads))
         per_chunk = max(sum(len(part.clean) for part in parts), 1) / len(parts)
-        chunks = min(math.ceil(events / per_chunk), _MOST_DECAYS // _CHUNK)
+        chunks = min(math.ceil(events / per_chunk), most_decays // _CHUNK)
         return _joined([*parts, *map_in_order(chunk, range(4, chunks), threads)])
