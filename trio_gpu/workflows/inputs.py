@@ -11,6 +11,7 @@ from typing import IO, Any, Protocol, runtime_checkable
 from ..formats import pairs
 from ..formats.containers.arrow import memory_table
 from ..formats.containers.limits import Limits
+from ..formats.containers.opening import sniff
 from ..formats.containers.table import Table, batch_rows
 from ..formats.options import ReadOptions
 from ..formats.producers.sources import EventSource, HitSource, Origin, Source
@@ -114,6 +115,7 @@ class Opener:
     scanner: Scanner | None
     options: ReadOptions
     limits: Limits = field(default_factory=Limits)
+    _arrow_bodies: dict[int, list[Source]] = field(default_factory=dict, init=False, repr=False)
 
     @contextmanager
     def sources(self, given: Input, account: Account) -> Iterator[list[Source]]:
@@ -121,11 +123,16 @@ class Opener:
         if isinstance(content, Events):
             known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
             yield [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
-        elif not isinstance(content, bytes | Table) and isinstance(content, Simulated):  # the last test is slow
-            yield [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
         elif isinstance(content, Table):
             yield table_sources([content], where, self.scanner, self.options, account)
+        elif content is not None and not isinstance(content, bytes):
+            yield [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
+        elif id(given) in self._arrow_bodies:
+            yield self._arrow_bodies[id(given)]
         else:
             with ExitStack() as stack:
                 file: IO[bytes] = stack.enter_context(given.path.open("rb")) if content is None else io.BytesIO(content)
-                yield file_sources(file, where, self.scanner, self.options, account, self.limits, stack)
+                sources = file_sources(file, where, self.scanner, self.options, account, self.limits, stack)
+                if content is not None and sniff(io.BytesIO(content)) == "arrow":  # it has nothing to close
+                    self._arrow_bodies[id(given)] = sources  # opening it again is a tenth of a small request
+                yield sources
