@@ -1,4 +1,4 @@
-"""The image-quality figures of docs/imaging.md, and the README's picture."""
+"""The image-quality figures of ideal triples in docs/imaging.md, and its picture."""
 
 import argparse
 from collections.abc import Sequence
