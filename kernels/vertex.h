@@ -9,7 +9,7 @@ namespace trio {
 constexpr float UNCONVERGED_GAIN = 0.01f;  // the rise in log posterior that one more step may still promise
 
 // Beyond these the covariance is rounding noise. Both are squared, and over the triangle's size squared.
-template <int METHOD> constexpr float NEAREST_HIT = METHOD == TRIO ? 2e-5f : 1.2e-6f;  // the direction to it is unknown
+template <int METHOD> constexpr float NEAREST_HIT = METHOD == TRIO ? 2e-5f : 6e-7f;  // the direction to it is unknown
 constexpr float WIDEST = 1.0f;  // of TRIO's covariance's trace; EReco's can be wide and yet sound
 
 template <class F> struct Vertex {

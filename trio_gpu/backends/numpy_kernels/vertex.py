@@ -14,7 +14,7 @@ from .posterior import TOTAL_KEV, decay_path, misfit, rays_from
 from .start import find_start
 
 UNCONVERGED_GAIN = 0.01
-NEAREST_HIT = {"trio": 2e-5, "ereco": 1.2e-6}
+NEAREST_HIT = {"trio": 2e-5, "ereco": 6e-7}
 WIDEST = 1
 
 
