@@ -28,6 +28,12 @@ def _run(argv: Sequence[str] | None) -> int:
         return arguments.run(arguments) or 0
 
 
+def _unless_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:
+    """Ctrl-C can land in a finaliser, which cannot raise it. The next checkpoint stops the work."""
+    if unraisable.exc_type is not KeyboardInterrupt:
+        sys.__unraisablehook__(unraisable)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(format="%(message)s")
     interrupted = threading.Event()
@@ -37,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         raise KeyboardInterrupt
 
     if threading.current_thread() is threading.main_thread():
+        sys.unraisablehook = _unless_interrupt
         signal.signal(signal.SIGTERM, interrupt)  # so that partial output is cleared away
         if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
             signal.signal(signal.SIGINT, interrupt)
