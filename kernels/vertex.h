@@ -9,8 +9,8 @@ namespace trio {
 constexpr float UNCONVERGED_GAIN = 0.01f;  // the rise in log posterior that one more step may still promise
 
 // Beyond these the covariance is rounding noise. Both are squared, and over the triangle's size squared.
-template <int METHOD> constexpr float NEAREST_HIT = METHOD == TRIO ? 2e-5f : 6e-7f;  // the direction to it is unknown
-constexpr float WIDEST = 1.0f;  // of TRIO's covariance's trace; EReco's can be wide and yet sound
+template <int METHOD> constexpr float NEAREST_HIT = METHOD == TRIO ? 2e-5f : 1.2e-6f;  // the direction to it is unknown
+template <int METHOD> constexpr float WIDEST = METHOD == TRIO ? 1.0f : 0.25f;  // of the covariance's trace
 
 template <class F> struct Vertex {
     Vec3<F> at;
@@ -62,9 +62,12 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Settings &settings, Frame<
     Point<F> result = fetch(search.best);
     at = result.at, vertex.chi2 = result.cost;
     F found = F(OK);
-    if (METHOD != TRECO) found = pick(at_a_hit, F(ILL_CONDITIONED), found);
+    if (METHOD != TRECO) {
+        auto too_wide = (c.xx + c.yy + c.zz) * curvature_floor(without_derived(event)) > WIDEST<METHOD>;
+        // EReco's covariance can be sound in either case alone.
+        found = pick(METHOD == TRIO ? at_a_hit | too_wide : at_a_hit & too_wide, F(ILL_CONDITIONED), found);
+    }
     if (METHOD == TRIO) {
-        found = pick((c.xx + c.yy + c.zz) * curvature_floor(without_derived(event)) > WIDEST, F(ILL_CONDITIONED), found);
         F gain = 0.5f * newton_step(without_derived(event), at, fetch(search.foothold.gradient), fetch(search.shape), F(1.0f)).fall;
         found = pick((gain < UNCONVERGED_GAIN) & inside, found, F(NOT_CONVERGED));
     }

@@ -14,8 +14,8 @@ from .posterior import TOTAL_KEV, decay_path, misfit, rays_from
 from .start import find_start
 
 UNCONVERGED_GAIN = 0.01
-NEAREST_HIT = {"trio": 2e-5, "ereco": 6e-7}
-WIDEST = 1
+NEAREST_HIT = {"trio": 2e-5, "ereco": 1.2e-6}
+WIDEST = {"trio": 1, "ereco": 0.25}
 
 
 def after(first: Array, offset_ps: Array) -> Array:
@@ -63,8 +63,8 @@ def reconstruct(method: str, settings: np.void, positions: Array, times: Array, 
     c = covariance(event, frame, at, rays, model, h, settings)
     if method != "treco":
         floor, trace = curvature_floor(event), c[0, 0] + c[1, 1] + c[2, 2]
-        noise = least(rays.length) ** 2 * floor < NEAREST_HIT[method]
-        noise |= (method == "trio") & (trace * floor > WIDEST)
+        at_a_hit, too_wide = least(rays.length) ** 2 * floor < NEAREST_HIT[method], trace * floor > WIDEST[method]
+        noise = at_a_hit | too_wide if method == "trio" else at_a_hit & too_wide
         status[(status == Status.OK) & noise] = Status.ILL_CONDITIONED
 
     unsolved = ~(valid & (chi2 + c[0, 0] + c[1, 1] + c[2, 2] < NEVER))
