@@ -41,6 +41,8 @@ def test_very_different_scanners(backend, values):
 def test_a_covariance_that_depends_on_rounding_is_not_ok(values):
     _, events = oracle.wide_source(*values, 10_000)
     a, b = (reconstruct(events, backend=name) for name in ("auto", "numpy"))
+    if a.backend == "numpy":
+        pytest.skip("needs a second backend")
     good = (a.status == 0) & (b.status == 0)
     ratio = np.trace(a.covariance_mm2[good], axis1=1, axis2=2) / np.trace(b.covariance_mm2[good], axis1=1, axis2=2)
     assert good.mean() > 0.9 and (np.abs(np.log(ratio)) > 0.2).mean() < 0.0015 and 1 / 9 < ratio.min() < ratio.max() < 9
