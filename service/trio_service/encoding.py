@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def told(messages: list[str]) -> list[str]:
 def provenance(
     backend: str, scanner: Scanner, method: str, account: Account, selection: Selection | None
 ) -> dict[str, Any]:
-    made = {"backend": backend, "scanner": dict(vars(scanner)), "version": __version__, "method": method}
+    made = {"backend": backend, "scanner": asdict(scanner), "version": __version__, "method": method}
     left_out = {for_service(reason): rows for reason, rows in account.left_out.items()}
     found = {"rows_read": account.rows_read, "left_out": left_out, "counts": dict(account.statuses)}
     said = {"warnings": told(account.warnings), "notes": told([n for n in account.notes if n not in account.warnings])}

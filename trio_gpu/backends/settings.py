@@ -25,10 +25,8 @@ def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.nda
     limit = math.inf
     if not integer_times:
         limit = 2.0 ** (math.floor(math.log2(coarsest_step_ps(scanner))) + 1 + min(np.finfo(time_type).nmant, 52))
-    arc = 2 * math.pi * (scanner.radius_mm + scanner.crystal_depth_mm / 2) / scanner.crystals_per_ring
-    crystal = (scanner.crystal_depth_mm, arc, scanner.length_mm / scanner.rings)
     weights = (1 / (LIGHT_MM_PER_PS * scanner.time_sigma_ps), 1 / scanner.energy_eta)
-    sigmas = (size / math.sqrt(12) for size in crystal)
+    sigmas = (size / math.sqrt(12) for size in scanner.geometry.crystal_mm)
     return np.array(
         [(*weights, scanner.radius_mm, scanner.length_mm / 2, *sigmas, limit, iterations, integer_times)], SETTINGS
     )

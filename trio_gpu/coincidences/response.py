@@ -17,10 +17,10 @@ def smeared(hits: Hits, scanner: Scanner, rng: np.random.Generator, account: Acc
     energy = detector.smear_energy(rng, scanner, np.maximum(hits.energy_kev, 0)).astype(np.float32)
     whole = np.floor(np.nan_to_num(late))
     time = np.where(hits.time_ps == NO_TIME, NO_TIME, hits.time_ps + whole.astype(np.int64))
-    at = hits.position_mm.T.astype(float)
-    depth = np.hypot(at[0], at[1]) - scanner.radius_mm
-    inside = (depth > -0.1) & (depth < scanner.crystal_depth_mm + 0.1) & (np.abs(at[2]) <= scanner.length_mm / 2)
-    at[:, inside] = detector.crystal_centre(scanner, at[:, inside])
+    at = hits.position_mm.T
+    crystal = scanner.geometry.crystal_at(at, reach_mm=0.1)
+    inside = crystal >= 0
+    at[:, inside] = scanner.geometry.centres(crystal[inside])
     if not inside.all():
         account.note("some hits lie outside the scanner's crystals, so smearing left their positions as they were")
     x, y, z = np.ascontiguousarray(at, np.float32)

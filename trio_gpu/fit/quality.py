@@ -39,8 +39,7 @@ def fits_badly(chi2: np.ndarray) -> bool:
 
 def with_crystal_size(scanner: Scanner) -> Scanner:
     """chi2 leaves out where in its crystal a hit was, which matters once the resolutions are sharp."""
-    arc = 2 * math.pi * scanner.radius_mm / scanner.crystals_per_ring
-    sigma_mm = math.hypot(scanner.crystal_depth_mm, arc, scanner.length_mm / scanner.rings) / math.sqrt(12)
+    sigma_mm = math.hypot(*scanner.geometry.crystal_mm) / math.sqrt(12)
     crt = math.hypot(scanner.crt_ps, 2.35 * math.sqrt(2) * sigma_mm / LIGHT_MM_PER_PS)
     eta = math.hypot(scanner.energy_eta, 20 * sigma_mm / scanner.radius_mm)  # an angle's error, as an energy's
     return dataclasses.replace(scanner, crt_ps=min(crt, 1e6), energy_eta=min(eta, 100))
@@ -55,9 +54,7 @@ def fit_chi2(sample: Sample, scanner: Scanner) -> np.ndarray:
 
 def crystal_share(positions: np.ndarray, scanner: Scanner) -> float:
     """Of hits, (N, 3). Flat blocks and blurred places are allowed for."""
-    depth, room = np.hypot(positions[:, 0], positions[:, 1]) - scanner.radius_mm, 2 + 0.01 * scanner.radius_mm
-    in_ring = (depth > -room) & (depth < scanner.crystal_depth_mm + room)
-    return float((in_ring & (np.abs(positions[:, 2]) < scanner.length_mm / 2 + room)).mean())
+    return float((scanner.geometry.crystal_at(positions.T, reach_mm=2 + 0.01 * scanner.radius_mm) >= 0).mean())
 
 
 def closest_mm(positions: np.ndarray) -> np.ndarray:

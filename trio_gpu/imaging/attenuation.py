@@ -68,7 +68,8 @@ def line_integrals(mu_per_voxel: np.ndarray, direction: np.ndarray, phase: np.nd
 def _misses(scanner: Scanner, grid: Grid, directions: np.ndarray, steepest: float, part: slice) -> np.ndarray:
     """(direction, voxel): from 0 for a ray well within the ring's length to _MISSED for one well beyond."""
     z, y, x = np.unravel_index(np.arange(part.start, part.stop), grid.shape[::-1])
-    origin = (np.array([x, y, z]) * grid.voxel_mm + grid.first_mm[:, None]).astype(np.float32)
+    from_centre = grid.first_mm - scanner.geometry.envelope.centre_mm
+    origin = (np.array([x, y, z]) * grid.voxel_mm + from_centre[:, None]).astype(np.float32)
     origin[:2] *= np.minimum(1, 0.98 * scanner.radius_mm / (np.hypot(origin[0], origin[1]) + 1e-6))
     rays = directions[..., None].astype(np.float32)
     flight = flight_to_radius(origin, rays, scanner.radius_mm)

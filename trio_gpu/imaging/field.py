@@ -18,14 +18,15 @@ class Extent:
     """Where the events lie along each axis, and how many of them in a grid, gathered as they go by."""
 
     def __init__(self, scanner: Scanner, grid: Grid) -> None:
-        self._half_mm = np.array([scanner.radius_mm, scanner.radius_mm, scanner.length_mm / 2])
+        self._low_mm, high_mm = scanner.geometry.envelope.bore_bounds_mm
+        self._bin_mm = (high_mm - self._low_mm) / _BINS
         self._counts, self._grid = np.zeros((3, _BINS)), grid
         self.events = self.inside = self.near = 0
 
     def see(self, events: Gaussians) -> None:
         if not len(events):
             return
-        bins = np.clip((events.position_mm / self._half_mm + 1) * (_BINS / 2), 0, _BINS - 1).astype(int)
+        bins = np.clip((events.position_mm - self._low_mm) / self._bin_mm, 0, _BINS - 1).astype(int)
         self._counts += [np.bincount(along, minlength=_BINS) for along in bins.T]
         blur = np.minimum(np.ceil(events.typical_sigma_mm() / self._grid.voxel_mm), 1e6).astype(int)
         self.events += len(events)
@@ -36,7 +37,7 @@ class Extent:
         """(2, 3)"""
         shares = np.cumsum(self._counts, axis=1) / self.events
         bins = np.array([[along.searchsorted(tail), along.searchsorted(1 - tail) + 1] for along in shares]).T
-        return (bins * 2 / _BINS - 1) * self._half_mm
+        return self._low_mm + bins * self._bin_mm
 
     def fitted(self, voxel_mm: float, has_background: bool, body: Body | None) -> Grid:
         """Scatter and accidentals reach far beyond the activity, so less of the tails is taken where there are any."""

@@ -97,12 +97,9 @@ def _pair_terms(pairs: Pairs, scanner: Scanner) -> np.ndarray:
     along = direction[a] * direction[b]
     terms = (LIGHT_MM_PER_PS * scanner.time_sigma_ps) ** 2 / 2 * along
     terms += (BEND_SIGMA * length * share * (1 - share)) ** 2 * ((a == b)[:, None] - along)
-    arc = 2 * np.pi * (scanner.radius_mm + scanner.crystal_depth_mm / 2) / scanner.crystals_per_ring
     for end, lever in zip(pairs.ends_mm.transpose(1, 2, 0), (1 - share, share), strict=True):
-        (x, y), zero = end[:2] / np.maximum(np.hypot(end[0], end[1]), 1e-3), np.zeros_like(share)
-        sides = (scanner.crystal_depth_mm, arc, scanner.length_mm / scanner.rings)
-        for side, axis in zip(sides, ([x, y, zero], [-y, x, zero], [zero, zero, zero + 1]), strict=True):
-            shift = side / 12**0.5 * lever * (np.array(axis) - direction * (direction * axis).sum(axis=0))
+        for edge in scanner.geometry.edges_at(end):
+            shift = lever / 12**0.5 * (edge - direction * (direction * edge).sum(axis=0))
             terms += shift[a] * shift[b]
     return terms.T
 

@@ -88,8 +88,8 @@ class Model:
         bounds = image_grid.bounds_mm
         if (body := self.replica.body.bounds_mm) is not None:
             bounds = np.array([np.minimum(bounds[0], body[0] - 10), np.maximum(bounds[1], body[1] + 10)])
-        half = np.array([self.scanner.radius_mm, self.scanner.radius_mm, self.scanner.length_mm / 2])
-        return spanning(np.clip(bounds, -half, half), self.scanner.radius_mm / 100, _COARSE_VOXELS)
+        bore = self.scanner.geometry.envelope.bore_bounds_mm
+        return spanning(np.clip(bounds, *bore), self.scanner.radius_mm / 100, _COARSE_VOXELS)
 
     def sensitivity(self, grid: Grid) -> np.ndarray:
         """The chance that a decay in each voxel gives a clean event of the sample."""

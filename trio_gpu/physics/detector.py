@@ -1,7 +1,5 @@
 """The crystal cylinder and what it does to a photon. Vectors are component first: (xyz, ...)."""
 
-import math
-
 import numpy as np
 
 from ..values.errors import InputError
@@ -17,8 +15,7 @@ def check_threshold(threshold_kev: float) -> None:
 
 def default_window_ps(scanner: Scanner) -> float:
     """Light's time along the scanner's diagonal, and two resolving times."""
-    diagonal = math.hypot(2 * (scanner.radius_mm + scanner.crystal_depth_mm), scanner.length_mm)
-    return diagonal / LIGHT_MM_PER_PS + 2 * scanner.crt_ps
+    return scanner.geometry.envelope.diagonal_mm / LIGHT_MM_PER_PS + 2 * scanner.crt_ps
 
 
 def coarsest_step_ps(scanner: Scanner) -> float:
@@ -48,14 +45,6 @@ def interaction_flight(
     with np.errstate(divide="ignore"):
         end = (np.copysign(scanner.length_mm / 2, direction[2]) - origin[2]) / direction[2]
     return entry + rng.random(entry.shape) * (np.minimum(back, end) - entry)
-
-
-def crystal_centre(scanner: Scanner, point: np.ndarray) -> np.ndarray:
-    arc, pitch = 2 * np.pi / scanner.crystals_per_ring, scanner.length_mm / scanner.rings
-    angle = (np.floor(np.arctan2(point[1], point[0]) / arc) + 0.5) * arc
-    ring = np.clip(np.floor(point[2] / pitch + scanner.rings / 2), 0, scanner.rings - 1)
-    radius = scanner.radius_mm + scanner.crystal_depth_mm / 2
-    return np.stack([radius * np.cos(angle), radius * np.sin(angle), (ring + 0.5 - scanner.rings / 2) * pitch])
 
 
 def smear_time(rng: np.random.Generator, scanner: Scanner, time_ps: np.ndarray) -> np.ndarray:

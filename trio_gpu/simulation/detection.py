@@ -1,7 +1,6 @@
 """From decays to the singles that a scanner records of them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,15 +30,6 @@ class Detection:
     threshold_kev: float
     backend: str = "auto"
 
-    @cached_property
-    def _centres(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The crystals' x and y by their place around the ring, and their z by ring."""
-        scanner = self.scanner
-        angle = (np.arange(scanner.crystals_per_ring) + 0.5) * 2 * np.pi / scanner.crystals_per_ring
-        radius = scanner.radius_mm + scanner.crystal_depth_mm / 2
-        z = ((np.arange(scanner.rings) + 0.5) / scanner.rings - 0.5) * scanner.length_mm
-        return (radius * np.cos(angle)).astype("f4"), (radius * np.sin(angle)).astype("f4"), z.astype("f4")
-
     def _transport(self, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
         return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, key))
 
@@ -64,9 +54,7 @@ class Detection:
         keys = (time - start << _ROW_BITS | np.arange(len(time)))[energy > self.threshold_kev]
         keys.sort()  # several times faster than an argsort
         order = keys & (1 << _ROW_BITS) - 1
-        crystal = crystal.take(order)
-        ring = crystal // scanner.crystals_per_ring
-        around, (x, y, z) = (crystal - ring * scanner.crystals_per_ring).astype(np.intp), self._centres
+        x, y, z = scanner.geometry.centres(crystal.take(order))
         labels = {}
         if first_number is not None:
             decay = decay.take(order)
@@ -75,6 +63,4 @@ class Detection:
                 **dict(zip(TRUTH, decays.place_mm.take(decay, axis=1), strict=True)),
             }
             labels |= {"true_photons": decays.kind.take(decay), "true_clean": clean.take(order) != 0}
-        return Hits(
-            x.take(around), y.take(around), z.take(ring), (keys >> _ROW_BITS) + start, energy.take(order), labels
-        )
+        return Hits(x, y, z, (keys >> _ROW_BITS) + start, energy.take(order), labels)

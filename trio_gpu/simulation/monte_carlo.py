@@ -40,7 +40,7 @@ class _Setup:
             for array in (photons.origin, photons.direction, photons.start_ps, entry, measured)
         )
         flight = detector.interaction_flight(rng, scanner, origin, direction, entry)
-        position = detector.crystal_centre(scanner, origin + flight * direction)
+        position = scanner.geometry.nearest_centres(origin + flight * direction)
         time = detector.smear_time(rng, scanner, start + flight / LIGHT_MM_PER_PS)
         return [position, time, measured, origin[:, 0]], int(seen.sum())
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from ..backends.world import Decay
 from ..values.hits import Hits, join_hits
-from ..values.scanner import Scanner
 from ..values.threads import map_in_order
 from ..values.volume import Volume
 from .detection import Decays, Detection
@@ -30,14 +29,6 @@ class Slab(NamedTuple):
     end_ps: int
     first_decay: int
     decays: int
-
-
-def in_crystals(scanner: Scanner, rng: np.random.Generator, n: int) -> np.ndarray:
-    """(3, n), uniform over the ring."""
-    area, turn, along = rng.random((3, n), np.float32)
-    inner, outer = scanner.radius_mm, scanner.radius_mm + scanner.crystal_depth_mm
-    radius, angle = np.sqrt(inner**2 + area * (outer**2 - inner**2)), 2 * np.pi * turn
-    return np.stack([radius * np.cos(angle), radius * np.sin(angle), (along - 0.5) * scanner.length_mm])
 
 
 def _merged(slabs: Iterable[tuple[Slab, Hits]], slack_ps: int) -> Iterator[tuple[Hits, int]]:
@@ -95,7 +86,7 @@ class Acquisition:
         in_body, in_ring = np.flatnonzero(~intrinsic), np.flatnonzero(intrinsic)
         place, kind = np.empty((3, n), np.float32), np.full(n, Decay.LUTETIUM, np.uint8)
         of_body, kind[in_body] = self._annihilations(rng, len(in_body))
-        of_ring = in_crystals(self.detection.scanner, rng, len(in_ring))
+        of_ring = self.detection.scanner.geometry.random_points(rng, len(in_ring))
         for axis in range(3):
             place[axis][in_body], place[axis][in_ring] = of_body[axis], of_ring[axis]
         return Decays(time, place, kind)

@@ -7,11 +7,13 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .encoding import decode
 from .errors import InputError
+from .geometry.ring import Ring
 
 LIGHT_MM_PER_PS = 0.299792458
 ELECTRON_KEV = 510.99895
@@ -148,6 +150,12 @@ class Scanner:
 
     def __repr__(self) -> str:
         return f"Scanner({', '.join(f'{name}={value!r}' for name, value in brief_values(self).items())})"
+
+    @cached_property
+    def geometry(self) -> Ring:
+        """For the library's own use: where the crystals are."""
+        sizes = self.radius_mm, self.crystal_depth_mm, self.length_mm
+        return Ring(*sizes, self.rings, self.crystals_per_ring, self.block_around, self.block_along)
 
     @property
     def time_sigma_ps(self) -> float:

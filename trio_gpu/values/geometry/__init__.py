@@ -1,0 +1,1 @@
+"""Where a scanner's crystals are. Vectors are component first: (xyz, ...)."""

@@ -1,0 +1,68 @@
+"""What the fit, the selection, the simulator and the images may ask of a scanner's crystals."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+
+class Envelope(NamedTuple):
+    """A hollow cylinder along z that holds every crystal."""
+
+    centre_mm: tuple[float, float, float]
+    inner_radius_mm: float
+    outer_radius_mm: float
+    length_mm: float
+
+    @property
+    def diagonal_mm(self) -> float:
+        return math.hypot(2 * self.outer_radius_mm, self.length_mm)
+
+    @property
+    def bore_bounds_mm(self) -> np.ndarray:
+        """(2, 3): the least and the greatest x, y and z within the bore."""
+        half = [self.inner_radius_mm, self.inner_radius_mm, self.length_mm / 2]
+        return np.array(self.centre_mm) + np.outer([-1, 1], half)
+
+
+class Size(NamedTuple):
+    """Of a crystal or a block, in mm. The depth points away from the subject, and the height runs along z."""
+
+    depth: float
+    width: float
+    height: float
+
+
+class Geometry(Protocol):
+    """Crystals are numbered from 0, and -1 stands for none."""
+
+    @property
+    def count(self) -> int: ...
+
+    @property
+    def envelope(self) -> Envelope: ...
+
+    @property
+    def crystal_mm(self) -> Size:
+        """Of a typical crystal."""
+
+    @property
+    def block_mm(self) -> Size:
+        """Of a typical block: the crystals that are read out together."""
+
+    @property
+    def volume_mm3(self) -> float: ...
+
+    def centres(self, crystal: np.ndarray) -> np.ndarray:
+        """(3, n) float32"""
+
+    def blocks(self, crystal: np.ndarray) -> np.ndarray: ...
+
+    def crystal_at(self, points: np.ndarray, reach_mm: float = 0) -> np.ndarray:
+        """The crystal that each point lies in, or within about `reach_mm` of."""
+
+    def edges_at(self, points: np.ndarray) -> np.ndarray:
+        """(edge, xyz, n): the depth, width and height of the crystal at each point, as vectors."""
+
+    def random_points(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(3, n), uniform within the crystals."""
