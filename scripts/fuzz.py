@@ -21,7 +21,7 @@ with atheris.instrument_imports(include=["trio_gpu"]):
     from trio_gpu import InputError
     from trio_gpu.formats.containers.limits import Limits
     from trio_gpu.formats.options import ReadOptions
-    from trio_gpu.values.scanner import PRESETS
+    from trio_gpu.values.presets import PRESETS
     from trio_gpu.workflows.reading import Reading
 
 KINDS = ("text", "ascii", "json", "npy", "arrow", "petsird")

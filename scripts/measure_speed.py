@@ -33,7 +33,7 @@ from trio_gpu.fit.verdict import verdict
 from trio_gpu.formats.schema import metadata
 from trio_gpu.formats.writers.tables import write_tables
 from trio_gpu.simulation import Cylinder
-from trio_gpu.values.scanner import PRESETS
+from trio_gpu.values.presets import PRESETS
 from trio_gpu.values.vertices import arrays_of
 from trio_gpu.workflows.bench import bench_events, rate
 from trio_gpu.workflows.client import ARROW

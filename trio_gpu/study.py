@@ -13,7 +13,8 @@ from .simulation import Point, simulate_chunks
 from .values.checks import whole_number
 from .values.errors import InputError
 from .values.progress import progress_bar
-from .values.scanner import Scanner, ScannerLike, as_scanner
+from .values.scanner import Scanner
+from .values.scanner_values import ScannerLike, as_scanner
 from .values.threads import core_count
 
 __all__ = ["StudyRow", "run_study"]

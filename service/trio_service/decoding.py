@@ -9,7 +9,8 @@ from pydantic import ValidationError
 
 from trio_gpu import Scanner
 from trio_gpu.interface import LEAST_EVENT_BYTES, Limits, Reading, ReadOptions, container_of, read_volume
-from trio_gpu.values.scanner import from_values, preset
+from trio_gpu.values.presets import preset
+from trio_gpu.values.scanner_values import from_values
 from trio_gpu.values.volume import Volume
 
 from . import json_body, media

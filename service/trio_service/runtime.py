@@ -13,7 +13,7 @@ from trio_gpu import __version__
 from trio_gpu.interface import backends
 from trio_gpu.values.errors import Cancelled
 from trio_gpu.values.progress import cancelled_by, checkpoint
-from trio_gpu.values.scanner import as_scanner
+from trio_gpu.values.scanner_values import as_scanner
 from trio_gpu.values.threads import core_count
 
 from .intake import Budget

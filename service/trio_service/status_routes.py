@@ -6,7 +6,8 @@ import prometheus_client as prometheus
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
-from trio_gpu.values.scanner import PRESETS, from_toml
+from trio_gpu.values.presets import PRESETS
+from trio_gpu.values.scanner_values import from_toml
 
 from . import openapi
 from .intake import receive_body

@@ -1,7 +1,7 @@
 import pytest
 
 from trio_gpu import InputError, Scanner
-from trio_gpu.values.scanner import as_scanner
+from trio_gpu.values.scanner_values import as_scanner
 
 
 def test_the_quadra():

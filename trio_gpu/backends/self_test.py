@@ -11,7 +11,8 @@ from ..physics.materials import rough_tables
 from ..values.errors import BackendError
 from ..values.events import Events
 from ..values.hits import Hits
-from ..values.scanner import LIGHT_MM_PER_PS, PRESETS, Scanner
+from ..values.presets import PRESETS
+from ..values.scanner import LIGHT_MM_PER_PS, Scanner
 from ..values.volume import Volume
 from .numpy_backend import NumPy
 from .rules import RULES

@@ -11,7 +11,7 @@ from ..interface import backends
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.pairs import DEFAULT_MOST_PAIRS
-from ..values.scanner import PRESETS
+from ..values.presets import PRESETS
 from ..values.selection import SELECTIONS
 
 

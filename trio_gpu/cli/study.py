@@ -14,7 +14,8 @@ from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
 from ..values.errors import InputError, need
 from ..values.events import Events
-from ..values.scanner import PRESETS, as_scanner
+from ..values.presets import PRESETS
+from ..values.scanner_values import as_scanner
 from . import arguments as shared
 from .simulate import add_randomness
 

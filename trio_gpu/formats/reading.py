@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import IO
 
 from ..values.account import Account
-from ..values.scanner import Scanner, from_values
+from ..values.scanner import Scanner
+from ..values.scanner_values import from_values
 from .containers.limits import Limits
 from .containers.opening import open_tables, sniff
 from .containers.table import Table

@@ -10,7 +10,8 @@ import pyarrow as pa
 from ..values.errors import InputError
 from ..values.events import Events
 from ..values.hits import Hits
-from ..values.scanner import Scanner, from_values
+from ..values.scanner import Scanner
+from ..values.scanner_values import from_values
 from ..values.selection import Selection, as_selection
 from ..values.vertices import ARRAYS, NO_TIME, Vertices
 from ..version import __version__

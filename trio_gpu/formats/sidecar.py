@@ -8,7 +8,7 @@ from typing import Any
 from ..values.account import Account
 from ..values.encoding import decode
 from ..values.errors import InputError
-from ..values.scanner import from_values
+from ..values.scanner_values import from_values
 from .schema import checked_metadata
 from .writers.atomic import whole_file
 

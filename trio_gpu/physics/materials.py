@@ -5,7 +5,8 @@ from functools import cache, lru_cache
 import numpy as np
 
 from ..values.errors import InputError, need
-from ..values.scanner import ELECTRON_KEV, MATERIALS, Scanner
+from ..values.scanner import ELECTRON_KEV, Scanner
+from ..values.scintillators import MATERIALS
 
 ENERGIES, QUANTILES, SCATTER_ENERGIES = 640, 256, 66
 SCATTER_STEP_KEV = ELECTRON_KEV / 64

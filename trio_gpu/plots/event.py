@@ -9,7 +9,8 @@ from ..backends.settings import METHODS, kernel_settings
 from ..fit.solver import Fit
 from ..values.errors import InputError
 from ..values.events import Events
-from ..values.scanner import Scanner, ScannerLike, as_scanner
+from ..values.scanner import Scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.vertices import Status
 from .canvas import COLOURS, MARKERS, METHOD_NAMES, new_figure
 

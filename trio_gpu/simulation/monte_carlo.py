@@ -11,7 +11,8 @@ from ..values.checks import whole_number
 from ..values.errors import InputError
 from ..values.events import TRUTH, Events, Kind, concatenate
 from ..values.progress import checkpoint
-from ..values.scanner import LIGHT_MM_PER_PS, Scanner, ScannerLike, as_scanner
+from ..values.scanner import LIGHT_MM_PER_PS, Scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from .sources import Point, Source
 from .triples import emit
 

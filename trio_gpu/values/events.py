@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .presets import scanner_name
 from .rows import Tabular, join_labels, labels_at, row_choice
-from .scanner import Scanner, scanner_name
+from .scanner import Scanner
 
 TRUTH = ("true_x_mm", "true_y_mm", "true_z_mm")
 

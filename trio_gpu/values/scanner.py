@@ -2,18 +2,13 @@
 
 import math
 import numbers
-import os
-import re
-import tomllib
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from .encoding import decode
 from .errors import InputError
 from .geometry.ring import Ring
+from .scintillators import MATERIALS, material_named
 
 LIGHT_MM_PER_PS = 0.299792458
 ELECTRON_KEV = 510.99895
@@ -34,37 +29,8 @@ RANGES: dict[str, tuple[float, float]] = {
     "packing_fraction": (0.01, 1),
     "intrinsic_mbq": (0, 1e12),
 }
-_FWHM = "energy_fwhm_at_511"
-
-
-class Material(NamedTuple):
-    formula: str
-    density_g_cm3: float
-    lutetium: float  # for each gram, beside LSO's
-
-
-MATERIALS = {
-    "LSO": Material("Lu2SiO5", 7.4, 1),
-    "LYSO": Material("Lu1.8Y0.2SiO5", 7.1, 0.935),
-    "BGO": Material("Bi4Ge3O12", 7.13, 0),
-    "GAGG": Material("Gd3Al2Ga3O12", 6.63, 0),
-    "plastic": Material("C9H10", 1.03, 0),
-}
+FWHM = "energy_fwhm_at_511"
 _QUADRA_MBQ = 14.6
-
-
-def _material(name: object, density_g_cm3: float | None) -> tuple[str, Material]:
-    """A known crystal by its name in any case, or a chemical formula with its density."""
-    for known, material in MATERIALS.items():
-        if isinstance(name, str) and name.lower() == known.lower():
-            return known, material
-    if not (isinstance(name, str) and re.fullmatch(r"[A-Z(][A-Za-z0-9.()]{0,59}", name) and density_g_cm3):
-        raise InputError(
-            f"scanner: crystal_material must be one of {', '.join(MATERIALS)}, or a formula such as LaBr3 given "
-            f"with crystal_density_g_cm3, not {name!r}",
-            "crystal_material",
-        )
-    return name, Material(name, density_g_cm3, "Lu" in name)
 
 
 def _ring_mm3(radius_mm: float, depth_mm: float, length_mm: float) -> float:
@@ -123,11 +89,11 @@ class Scanner:
     ) -> None:
         if energy_fwhm_at_511 is not None:
             if energy_eta is not None:
-                raise InputError(f"scanner: give energy_eta or {_FWHM}, not both", _FWHM)
-            _check(_FWHM, energy_fwhm_at_511, 0.0011, 1, " (a fraction: 0.10 for 10%)")
+                raise InputError(f"scanner: give energy_eta or {FWHM}, not both", FWHM)
+            _check(FWHM, energy_fwhm_at_511, 0.0011, 1, " (a fraction: 0.10 for 10%)")
             energy_eta = energy_fwhm_at_511 * math.sqrt(511) / FWHM_PER_SIGMA
         eta = 2.25 if energy_eta is None else energy_eta
-        name, material = _material(crystal_material, crystal_density_g_cm3)
+        name, material = material_named(crystal_material, crystal_density_g_cm3)
         density = material.density_g_cm3 if crystal_density_g_cm3 is None else crystal_density_g_cm3
         object.__setattr__(self, "crystal_material", name)
         self._set(crt_ps=crt_ps, energy_eta=eta, radius_mm=radius_mm, crystal_depth_mm=crystal_depth_mm)
@@ -168,62 +134,3 @@ def brief_values(scanner: Scanner) -> dict[str, Any]:
     values = asdict(scanner)
     first_seven = dict(list(values.items())[:7])
     return first_seven if Scanner(**first_seven) == scanner else values
-
-
-PRESETS = {
-    "quadra": Scanner(),
-    "quadra-10pct-fwhm": Scanner(energy_fwhm_at_511=0.10),
-}
-ScannerLike = Scanner | str | os.PathLike[str]
-
-
-def scanner_name(scanner: Scanner | None) -> str:
-    """A preset's name, or the values."""
-    named = [f"scanner {name}" for name, known in PRESETS.items() if known == scanner]
-    return named[0] if named else str(scanner or "no scanner")
-
-
-def preset(name: str) -> Scanner:
-    if name.lower() not in PRESETS:
-        raise InputError(f"no scanner preset is called {name!r}; there are: {', '.join(PRESETS)}", "scanner")
-    return PRESETS[name.lower()]
-
-
-def from_values(given: Mapping[str, Any]) -> Scanner:
-    """A scanner from named values, on top of the preset that `preset` names."""
-    values = {key.strip().lower(): value for key, value in given.items()}
-    if len(values) < len(given):
-        raise InputError("scanner: a key is given twice, in different letter case", "scanner")
-    known = [*RANGES, "crystal_material", _FWHM, "preset"]
-    for key in values:
-        if key not in known:
-            raise InputError(f"scanner: unknown key {key!r}; the keys are {', '.join(known)}", "scanner")
-    base = brief_values(preset(str(values.pop("preset", "quadra"))))
-    if _FWHM in values:
-        del base["energy_eta"]
-    return Scanner(**(base | values))
-
-
-def from_toml(data: bytes, path: str) -> Scanner:
-    try:
-        values = tomllib.loads(decode(data).replace("\r\n", "\n").replace("\r", "\n"))
-        if [key.lower() for key in values] == ["scanner"] and isinstance(table := next(iter(values.values())), dict):
-            values = table
-        if not values:
-            raise InputError("it holds no scanner values")
-        return from_values(values)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}; write lines like crt_ps = 214.5", "scanner") from error
-    except InputError as error:
-        raise InputError(f"{path}: {error}", "scanner") from error
-
-
-def as_scanner(scanner: ScannerLike) -> Scanner:
-    """Resolve a preset's name, a TOML path or a `Scanner`."""
-    if isinstance(scanner, Scanner):
-        return scanner
-    if isinstance(scanner, str) and scanner.lower() in PRESETS:
-        return preset(scanner)
-    if isinstance(scanner, str | os.PathLike) and os.path.isfile(scanner):
-        return from_toml(Path(scanner).read_bytes(), str(scanner))
-    raise InputError(f"scanner {scanner!r} is not a preset ({', '.join(PRESETS)}), a TOML file or a Scanner", "scanner")

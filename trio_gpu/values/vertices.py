@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .presets import scanner_name
 from .rows import Tabular, join_labels, labels_at, row_choice
-from .scanner import Scanner, scanner_name
+from .scanner import Scanner
 from .selection import Selection
 
 ARRAYS = ("position_mm", "time_ps", "covariance_mm2", "chi2", "status")

@@ -12,7 +12,8 @@ from ..fit.verdict import verdict
 from ..values.checks import event_arrays, is_table
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events
-from ..values.scanner import Scanner, ScannerLike, as_scanner
+from ..values.scanner import Scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.selection import SelectLike, as_selection
 from ..values.vertices import Vertices
 

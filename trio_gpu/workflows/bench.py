@@ -14,7 +14,8 @@ from ..backends.settings import DEFAULT_ITERATIONS, kernel_settings
 from ..simulation import Cylinder, simulate
 from ..values.errors import BackendError, MissingExtraError, need
 from ..values.events import Events
-from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, PRESETS
+from ..values.presets import PRESETS
+from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS
 from ..values.threads import core_count
 from .batch import reconstruct
 

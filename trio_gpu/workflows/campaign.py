@@ -20,8 +20,9 @@ from ..values.account import Account, account_from
 from ..values.checks import one_of, whole_number
 from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
 from ..values.pairs import DEFAULT_MOST_PAIRS
+from ..values.presets import PRESETS
 from ..values.progress import progress_bar
-from ..values.scanner import PRESETS, as_scanner
+from ..values.scanner_values import as_scanner
 from .batch import warn_of
 from .inputs import Input, Opener, Paths, input_paths
 from .reconstruction import solver_for, write_vertices

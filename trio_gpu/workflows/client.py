@@ -15,7 +15,8 @@ from ..formats.schema import event_table, vertices_from
 from ..values.checks import whole_number
 from ..values.errors import InputError, ServiceError
 from ..values.events import Events, split
-from ..values.scanner import Scanner, ScannerLike, brief_values
+from ..values.scanner import Scanner, brief_values
+from ..values.scanner_values import ScannerLike
 from ..values.selection import SelectLike, as_selection
 from ..values.vertices import Vertices, join
 from .batch import ABSENT, given_events, warn_of

@@ -16,7 +16,9 @@ from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Image
 from ..values.pairs import SideData
-from ..values.scanner import Scanner, ScannerLike, as_scanner, scanner_name
+from ..values.presets import scanner_name
+from ..values.scanner import Scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.selection import Selection, as_selection
 from ..values.vertices import Vertices
 from .batch import warn_of

@@ -14,7 +14,7 @@ from ..plots import ratio_figure
 from ..values.checks import number_within, whole_number
 from ..values.errors import InputError
 from ..values.image import Ratio, Region
-from ..values.scanner import ScannerLike
+from ..values.scanner_values import ScannerLike
 from ..values.volume import Volume
 from .batch import warn_of
 from .image_output import beside, save_png

@@ -14,7 +14,9 @@ from ..values.account import Account
 from ..values.checks import unit_warnings
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events, concatenate
-from ..values.scanner import PRESETS, Scanner, ScannerLike, as_scanner
+from ..values.presets import PRESETS
+from ..values.scanner import Scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from .inputs import Input, Opener, inputs_of
 from .runs import parts_of, runs_of
 from .streams import EventStream, SinglesStream, Stream, StreamMaker, VertexStream

@@ -18,7 +18,7 @@ from ..values.checks import whole_number
 from ..values.errors import need
 from ..values.events import Events, no_events
 from ..values.pairs import DEFAULT_MOST_PAIRS
-from ..values.scanner import ScannerLike, as_scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.selection import SelectLike
 from .batch import warn_of
 from .client import Client

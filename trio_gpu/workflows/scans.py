@@ -29,7 +29,8 @@ from ..values.errors import InputError
 from ..values.hits import Hits, join_hits
 from ..values.image import Image
 from ..values.progress import progress_bar
-from ..values.scanner import Scanner, ScannerLike, as_scanner
+from ..values.scanner import Scanner
+from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.threads import core_count
 from ..values.volume import Volume
 from .maps import MapLike, as_body, as_volume

@@ -17,7 +17,7 @@ from ..values.events import Events, concatenate, no_events
 from ..values.hits import Hits
 from ..values.pairs import SideData
 from ..values.progress import progress_bar
-from ..values.scanner import ScannerLike
+from ..values.scanner_values import ScannerLike
 from ..values.selection import Selection, SelectLike, as_selection
 from ..values.threads import read_ahead
 from ..values.vertices import NO_TIME, Vertices, join
