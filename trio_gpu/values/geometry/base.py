@@ -34,7 +34,20 @@ class Size(NamedTuple):
 
 
 class Geometry(Protocol):
-    """Crystals are numbered from 0, and -1 stands for none."""
+    """Crystals are numbered from 0, and -1 stands for none. Their ids are what files call them.
+
+    A recorded energy is `gain` times the true one, a recorded time is `offset_ps` late, and `efficiency` is the chance
+    that a single is recorded. Each has a value for each crystal, or is None.
+    """
+
+    @property
+    def gain(self) -> np.ndarray | None: ...
+
+    @property
+    def offset_ps(self) -> np.ndarray | None: ...
+
+    @property
+    def efficiency(self) -> np.ndarray | None: ...
 
     @property
     def count(self) -> int: ...
@@ -56,6 +69,11 @@ class Geometry(Protocol):
     def centres(self, crystal: np.ndarray) -> np.ndarray:
         """(3, n) float32"""
 
+    def ids_of(self, crystal: np.ndarray) -> np.ndarray: ...
+
+    def with_ids(self, ids: np.ndarray) -> np.ndarray:
+        """The crystals that have these int64 ids."""
+
     def blocks(self, crystal: np.ndarray) -> np.ndarray: ...
 
     def crystal_at(self, points: np.ndarray, reach_mm: float = 0) -> np.ndarray:
@@ -66,3 +84,6 @@ class Geometry(Protocol):
 
     def random_points(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(3, n), uniform within the crystals."""
+
+    def as_table(self) -> dict[str, np.ndarray]:
+        """The columns of its crystal table."""

@@ -21,6 +21,8 @@ class Ring:
     block_around: int
     block_along: int
 
+    gain = offset_ps = efficiency = None
+
     @property
     def count(self) -> int:
         return self.rings * self.crystals_per_ring
@@ -66,6 +68,12 @@ class Ring:
         (around, along), (x, y, z) = self._around_and_along(crystal), self._centre_tables
         return np.stack([x.take(around), y.take(around), z.take(along)])
 
+    def ids_of(self, crystal: np.ndarray) -> np.ndarray:
+        return crystal
+
+    def with_ids(self, ids: np.ndarray) -> np.ndarray:
+        return np.where((ids >= 0) & (ids < self.count), ids, -1)
+
     def blocks(self, crystal: np.ndarray) -> np.ndarray:
         around, along = self._around_and_along(crystal)
         return along // self.block_along * self.crystals_per_ring + around // self.block_around
@@ -84,8 +92,18 @@ class Ring:
         around, along = self._nearest(np.where(inside, points, 0).astype(float))
         return np.where(inside, along * self.crystals_per_ring + around % self.crystals_per_ring, -1).astype(np.int64)
 
+    def as_table(self) -> dict[str, np.ndarray]:
+        """The columns of a crystal table. Its boxes are as wide as the wedges' fronts."""
+        crystal, (depth, _, height) = np.arange(self.count), self.crystal_mm
+        x, y, z = self.centres(crystal)
+        columns = {"crystal": crystal, "x_mm": x, "y_mm": y, "z_mm": z, "block": self.blocks(crystal)}
+        columns |= {"nx": x / self._middle_radius_mm, "ny": y / self._middle_radius_mm, "nz": 0 * z + 0}
+        width = 2 * self.radius_mm * math.tan(math.pi / self.crystals_per_ring)
+        return columns | {"depth_mm": 0 * z + depth, "width_mm": 0 * z + width, "height_mm": 0 * z + height}
+
     def edges_at(self, points: np.ndarray) -> np.ndarray:
-        x, y = points[:2] / np.maximum(np.hypot(points[0], points[1]), 1e-3)
+        radius = np.hypot(points[0], points[1])
+        x, y = np.where(radius > 0, points[0], 1) / (radius + (radius == 0)), points[1] / (radius + (radius == 0))
         zero = np.zeros_like(x)
         axes = np.array([[x, y, zero], [-y, x, zero], [zero, zero, zero + 1]])
         return axes * np.array(self.crystal_mm, x.dtype)[:, None, None]
