@@ -1,5 +1,5 @@
 // The vertex's covariance: time and energy noise in the plane, plus each hit's unknown place
-// within its crystal, carried through the fit to first order.
+// about its crystal, carried through the fit to first order.
 #pragma once
 #include "linear.h"
 
@@ -33,7 +33,9 @@ TRIO_MATH Influence<F> influence_of(const Event<F> &event, Vec2<F> at, const Ray
         F energy = TOTAL_KEV * sine[k] - predicted_energy(rays, k) * sum(sine);
         pull[k] = (event.energy_weight[k] * energy) * model.energy_row[k];
     }
-    Vec2<F> along = solve(h, event.time_weight * model.time_row[i]);
+    F only[3] = {0.0f, 0.0f, 0.0f}, per_lag[2];
+    only[i] = 1.0f, differences(event.timing, only, per_lag);
+    Vec2<F> along = solve(h, per_lag[0] * model.time_row[0] + per_lag[1] * model.time_row[1]);
     Vec2<F> across = solve(h, (rays.inv_length[i] * inv(sum(rays.sine))) * sum(pull));
     Vec2<F> unit = rays.unit[i], rise = share_gradient(event, i);
     return {unit.x * along - unit.y * across, unit.y * along + unit.x * across, share(event, at, i),
@@ -41,18 +43,15 @@ TRIO_MATH Influence<F> influence_of(const Event<F> &event, Vec2<F> at, const Ray
 }
 
 TRIO_MATH Symmetric<F> covariance(const Event<F> &event, const Frame<F> &frame, const Curvature<F> &h,
-                                  const Influence<F> (&influence)[3], const Settings &settings) {
+                                  const Influence<F> (&influence)[3], const Placement<F> &slot, const Setup &setup) {
     F slant = h.tilt * h.inv_second;
     Symmetric<F> c = {h.inv_first + h.tilt * slant, -slant, 0.0f, h.inv_second, 0.0f, 0.0f};
     Vec3<F> u = frame.u, v = frame.v, n = cross(u, v);
     EACH_HIT(i) {
-        Vec2<F> corner = event.corner[i];
-        F x = frame.origin.x + corner.x * u.x + corner.y * v.x, y = frame.origin.y + corner.x * u.y + corner.y * v.y;
-        x = pick(x * x + y * y > 0.0f, x, F(1.0f));
-        F scale = inv_sqrt(x * x + y * y), depth = settings.depth_sigma_mm * scale, arc = settings.arc_sigma_mm * scale;
-        // The crystal's three axes, one sigma long, in the plane's frame.
-        Vec3<F> ex = {u.x, v.x, n.x}, ey = {u.y, v.y, n.y}, ez = {u.z, v.z, n.z};
-        Vec3<F> shift[3] = {depth * (x * ex + y * ey), arc * (x * ey - y * ex), F(settings.axial_sigma_mm) * ez};
+        const Vec3<F> at = frame.origin + event.corner[i].x * u + event.corner[i].y * v;
+        const Spread<F> spread = spread_of(setup, at, event.energy_kev[i], fetch(slot.array[i]), fetch(slot.moved));
+        Vec3<F> shift[3];  // in the plane's frame
+        EACH_HIT(k) shift[k] = {dot(spread.sigma[k], u), dot(spread.sigma[k], v), dot(spread.sigma[k], n)};
         EACH_HIT(k) {
             Vec2<F> moved = shift[k].x * influence[i].per_u + shift[k].y * influence[i].per_v;
             add_outer(c, Vec3<F>{moved.x, moved.y, influence[i].lift * shift[k].z});

@@ -1,48 +1,126 @@
-// The CPU driver of the transport: one SIMD lane per decay. Python gives it the threads.
+// The CPU driver of the transport: one SIMD lane per photon. Python gives it the threads.
+//
+// Photons live for very different numbers of steps. So they wait on a stack, and each step takes a full set of lanes
+// from its top and puts back those that live on.
 #include "cpu_lanes.h"
 #include "readout.h"
 #include "transport.h"
 
 using namespace trio;
 
-// `places` is (3, n). Fills `lost_kev`, and returns the number of singles. There is room for MOST_CRYSTALS a decay.
+namespace {
+
+constexpr int TILE = 256;     // decays whose deposits are held at a time
+constexpr int STACK = 1024;   // photons; it seldom holds more than five sets of lanes
+constexpr int FIELDS = sizeof(Photon<float>) / sizeof(float);
+
+template <class T, class V> void spread(T (&to)[LANES], const V &from) { memcpy(to, &from, sizeof to); }
+
+struct Tile {
+    Deposit crystals[TILE][MOST_CRYSTALS];
+    int counts[TILE];
+    float lost_kev[TILE];
+    float stack[FIELDS][STACK];
+    int owners[STACK], waiting;
+    int decay[LANES];  // of each lane, within the tile
+    unsigned filled;   // the lanes that are in use, as bits
+
+    template <class M, class Visit> void each(M where, Visit visit) {
+        for (unsigned lanes = lane_bits(where) & filled; lanes; lanes &= lanes - 1) visit(__builtin_ctz(lanes));
+    }
+
+    template <class M> void deposit(M where, const Site<Lanes> &site, Lanes energy_kev, Lanes time_ps, Lanes share) {
+        int crystal[LANES], block[LANES];
+        float energy[LANES], time[LANES], part[LANES];
+        spread(crystal, site.crystal), spread(block, site.block);
+        spread(energy, energy_kev), spread(time, time_ps), spread(part, share);
+        each(where, [&](int k) { add_deposit(crystals[decay[k]], counts[decay[k]], {crystal[k], block[k], energy[k], time[k], part[k]}); });
+    }
+
+    void lose(Lanes energy_kev) {
+        float energy[LANES];
+        spread(energy, energy_kev);
+        each(energy_kev > 0.0f, [&](int k) { lost_kev[decay[k]] += energy[k]; });
+    }
+
+    template <class M> void radiate(M where, const Photon<Lanes> &photon) {
+        if (waiting + 2 * LANES > STACK) return lose(pick(where, photon.energy_kev, Lanes(0.0f)));
+        push(where, photon);
+    }
+
+    template <class M> void push(M where, const Photon<Lanes> &photon) {
+        float fields[FIELDS][LANES];
+        memcpy(fields, &photon, sizeof fields);
+        each(where, [&](int k) {
+            TRIO_UNROLL for (int field = 0; field < FIELDS; field++) stack[field][waiting] = fields[field][k];
+            owners[waiting++] = decay[k];
+        });
+    }
+
+    // Lanes that find no photon get an old one, whose results go nowhere.
+    Photon<Lanes> pop() {
+        const int count = waiting < LANES ? waiting : LANES;
+        waiting -= count, filled = (1u << count) - 1;
+        Lanes fields[FIELDS];
+        TRIO_UNROLL for (int field = 0; field < FIELDS; field++) fields[field] = load(stack[field] + waiting);
+        memcpy(decay, owners + waiting, sizeof decay);
+        Photon<Lanes> photon;
+        memcpy((void *)&photon, fields, sizeof photon);
+        return photon;
+    }
+
+    Stream<Lanes, Unsigneds> stream(int first_decay, Key key) const {
+        Unsigneds items;
+        memcpy(&items, decay, sizeof items);
+        return {items + (unsigned)first_decay, key};
+    }
+};
+
+// Puts the photons of the tile's decays from `first` on onto the stack.
+void begin_decays(Tile &tile, const Scene &scene, int kind, Key key, const float *places, int n, int start, int first, int count) {
+    tile.filled = (1u << count) - 1;
+    for (int lane = 0; lane < LANES; lane++) tile.decay[lane] = first + (lane < count ? lane : 0);
+    auto given = [&](int row) {
+        float values[LANES];
+        for (int lane = 0; lane < LANES; lane++) values[lane] = places[(long long)row * n + start + tile.decay[lane]];
+        return load(values);
+    };
+    Ray<Lanes> rays[3];
+    emit(scene, kind, tile.stream(start, key), given, rays, tile);
+    const Vec3<Lanes> at = {given(0), given(1), given(2)};
+    for (int number = 0; number < photons_of(kind); number++)
+        tile.push(rays[number].energy_kev > 0.0f, emitted(at, rays[number], number, kind != LUTETIUM));
+}
+
+}  // namespace
+
+// `places` is (3, n); for a GIVEN_PHOTON it is (7, n), with the direction and the energy. Fills `lost_kev`, and
+// returns the number of singles. There is room for MOST_CRYSTALS a decay.
 extern "C" __attribute__((visibility("default"))) int trio_transport(
-    const float *places, const float *tables, const float *map, int *numbers, float *values, float *lost_kev, int n,
-    int kind, const Key *key, const World *given) {
+    const float *places, const float *tables, const float *geometry, const float *map, int *numbers, float *values,
+    float *lost_kev, int n, int kind, const Key *key, const World *given) {
     const World world = *given;
+    const Scene scene = {world, tables, geometry, map};
+    Tile tile = {};
     int singles = 0;
-    for (int first = 0; first < n; first += LANES) {
-        const int filled = n - first < LANES ? n - first : LANES;
-        float place[3][LANES], lost[LANES];
-        unsigned items[LANES];
-        for (int lane = 0; lane < LANES; lane++) {
-            items[lane] = first + (lane < filled ? lane : 0);
-            for (int axis = 0; axis < 3; axis++) place[axis][lane] = places[axis * n + items[lane]];
-        }
-        Stream<Lanes, Unsigneds> stream = {{}, *key};
-        memcpy(&stream.item, items, sizeof items);
-
-        Deposit crystals[LANES][MOST_CRYSTALS];
-        int counts[LANES] = {};
-        auto deposit = [&](auto where, Vec3<Lanes> at, Lanes energy_kev, Lanes time_ps, Lanes share) {
-            const Crystal<Lanes> crystal = crystal_at(world, at);
-            const Lanes all[7] = {crystal.around, crystal.along, crystal.block_around, crystal.block_along, energy_kev, time_ps, share};
-            float of[7][LANES];
-            memcpy(of, all, sizeof of);
-            for (unsigned lanes = lane_bits(where); lanes; lanes &= lanes - 1) {
-                const int k = __builtin_ctz(lanes);
-                const Crystal<float> one = {of[0][k], of[1][k], of[2][k], of[3][k]};
-                add_deposit(crystals[k], counts[k], deposit_in(world, one, of[4][k], of[5][k], of[6][k]));
+    for (int start = 0; start < n; start += TILE) {
+        const int decays = n - start < TILE ? n - start : TILE;
+        for (int k = 0; k < decays; k++) tile.counts[k] = 0, tile.lost_kev[k] = 0;
+        for (int begun = 0; begun < decays || tile.waiting;) {
+            if (begun < decays && tile.waiting < LANES) {
+                const int count = decays - begun < LANES ? decays - begun : LANES;
+                begin_decays(tile, scene, kind, *key, places, n, start, begun, count);
+                begun += count;
+                continue;
             }
-        };
-        Ray<Lanes> rays[3];
-        const Vec3<Lanes> at = {load(place[0]), load(place[1]), load(place[2])};
-        store(lost, follow_decay(world, tables, map, kind, stream, at, rays, deposit));
-
-        for (int lane = 0; lane < filled; lane++) {
-            lost_kev[first + lane] = lost[lane];
-            read_out(crystals[lane], counts[lane], [&](const Deposit &single) {
-                write_single(numbers, values, MOST_CRYSTALS * n, singles++, first + lane, single);
+            Photon<Lanes> photon = tile.pop();
+            step_photon(scene, tile.stream(start, *key), photon, tile);
+            tile.push(photon.energy_kev > 0.0f, photon);
+        }
+        for (int k = 0; k < decays; k++) {
+            lost_kev[start + k] = tile.lost_kev[k];
+            read_out(tile.crystals[k], tile.counts[k], [&](const Deposit &single) {
+                write_single(numbers, values, MOST_CRYSTALS * n, singles++, start + k, single);
             });
         }
     }

@@ -17,27 +17,27 @@ template <class Real, class Time> struct Rows {
 };
 
 // Not inlined: the last, partial group must run the very same instructions as the others.
-template <int METHOD> __attribute__((noinline)) Vertex<Lanes> solve_group(Hit<Lanes> (&hit)[3], const Settings &settings) {
+template <int METHOD> __attribute__((noinline)) Vertex<Lanes> solve_group(Hit<Lanes> (&hit)[3], const Setup &setup) {
     Frame<Lanes> frame;
     Search<Lanes> search;
-    return reconstruct<METHOD>(hit, settings, frame, search);
+    return reconstruct<METHOD>(hit, setup, frame, search);
 }
 
-template <class Real, class Time> void group(int method, Rows<Real, Time> rows, const Settings &settings) {
+template <class Real, class Time> void group(int method, Rows<Real, Time> rows, const Setup &setup) {
     Lanes position[9], energy[3];
     Time first[LANES];
     float offset[3][LANES], spare[LANES];
     load_nine(rows.positions, position), load_three(rows.energies, energy);
     for (int lane = 0; lane < LANES; lane++) {
         first[lane] = earliest(rows.times + 3 * lane);
-        EACH_HIT(i) offset[i][lane] = since(rows.times[3 * lane + i], first[lane], settings.time_limit_ps);
+        EACH_HIT(i) offset[i][lane] = since(rows.times[3 * lane + i], first[lane], setup.settings.time_limit_ps);
     }
     Hit<Lanes> hit[3];
     EACH_HIT(i) hit[i] = {{position[3 * i], position[3 * i + 1], position[3 * i + 2]}, load(offset[i]), energy[i]};
 
-    Vertex<Lanes> vertex = method == TRIO    ? solve_group<TRIO>(hit, settings)
-                           : method == TRECO ? solve_group<TRECO>(hit, settings)
-                                             : solve_group<ERECO>(hit, settings);
+    Vertex<Lanes> vertex = method == TRIO    ? solve_group<TRIO>(hit, setup)
+                           : method == TRECO ? solve_group<TRECO>(hit, setup)
+                                             : solve_group<ERECO>(hit, setup);
 
     Lanes at[3] = {vertex.at.x, vertex.at.y, vertex.at.z}, nine[9];
     unfold(vertex.covariance, nine);
@@ -54,7 +54,7 @@ template <class T> void prefetch(const T *from, int count) {
     for (int byte = 0; byte < count * (int)sizeof(T); byte += 64) __builtin_prefetch((const char *)from + byte, 0, 2);
 }
 
-template <class Real, class Time> void run(int method, long long n, void *const *array, const Settings &settings) {
+template <class Real, class Time> void run(int method, long long n, void *const *array, const Setup &setup) {
     Rows<Real, Time> rows = {(Real *)array[0],  (Time *)array[1],  (Real *)array[2],  (float *)array[3],
                              (Time *)array[4],  (float *)array[5], (float *)array[6], (unsigned char *)array[7]};
     long long done = 0;
@@ -64,7 +64,7 @@ template <class Real, class Time> void run(int method, long long n, void *const 
             prefetch(soon.positions, 9 * LANES), prefetch(soon.times, 3 * LANES), prefetch(soon.energies, 3 * LANES);
             prefetch(soon.covariance, 9 * LANES), prefetch(soon.vertex, 3 * LANES), prefetch(soon.time, LANES);
         }
-        group(method, rows.from(done), settings);
+        group(method, rows.from(done), setup);
     }
     long long rest = n - done;
     if (!rest) return;
@@ -75,7 +75,7 @@ template <class Real, class Time> void run(int method, long long n, void *const 
     unsigned char status[LANES];
     rows = rows.from(done);
     copy(positions, rows.positions, 9 * rest), copy(times, rows.times, 3 * rest), copy(energies, rows.energies, 3 * rest);
-    group<Real, Time>(method, {positions, times, energies, vertex, time, covariance, chi2, status}, settings);
+    group<Real, Time>(method, {positions, times, energies, vertex, time, covariance, chi2, status}, setup);
     copy(rows.vertex, vertex, 3 * rest), copy(rows.time, time, rest), copy(rows.covariance, covariance, 9 * rest);
     copy(rows.chi2, chi2, rest), copy(rows.status, status, rest);
 }
@@ -84,11 +84,15 @@ template <class Real, class Time> void run(int method, long long n, void *const 
 
 #pragma GCC visibility push(default)
 
-// `array` holds the three inputs and the five outputs, all C-contiguous.
+// `array` holds the three inputs and the five outputs, and then the geometry and the response, all C-contiguous.
 extern "C" void trio_reconstruct(int method, long long n, int doubles, void *const *array, const Settings *settings) {
-    if (settings->integer_times) (doubles ? run<double, long long> : run<float, long long>)(method, n, array, *settings);
-    else (doubles ? run<double, double> : run<float, double>)(method, n, array, *settings);
+    const Setup setup = {*settings, (const float *)array[8], (const float *)array[9]};
+    if (settings->integer_times) (doubles ? run<double, long long> : run<float, long long>)(method, n, array, setup);
+    else (doubles ? run<double, double> : run<float, double>)(method, n, array, setup);
 }
+
+// Its name changes with the kernels' arguments, so that a library left from an earlier release is not called.
+extern "C" void trio_interface_3() {}
 
 // 2 for AVX-512, 1 for AVX2, else 0. Ask the portable build: it runs anywhere.
 extern "C" int trio_cpu_level() {

@@ -3,24 +3,62 @@
 #include "readout.h"
 #include "transport.h"
 
-// `places` is (3, n). `singles` counts the rows written, for which there is room for MOST_CRYSTALS a decay.
+namespace trio {
+
+// A thread's share of the shared memory. Its odd size spreads the threads over the banks.
+struct Room {
+    Deposit crystals[MOST_CRYSTALS];
+    Ray<float> rays[3];
+    Vec3<float> decay_mm;
+    Photon<float> waiting;
+    float lost_kev, pad;
+    int count;
+};
+static_assert(sizeof(Room) / 4 % 2, "pad it to an odd number of floats");
+
+struct RoomSink {
+    Room &room;
+
+    __device__ void deposit(bool is_there, const Site<float> &site, float energy_kev, float time_ps, float share) {
+        if (is_there) add_deposit(room.crystals, room.count, {site.crystal, site.block, energy_kev, time_ps, share});
+    }
+    __device__ void lose(float energy_kev) { park(room.lost_kev, fetch(room.lost_kev) + energy_kev); }
+    __device__ void radiate(bool, const Photon<float> &photon) { park(room.waiting, photon); }
+};
+
+}  // namespace trio
+
+// The arguments are those of trio_transport. `singles` counts the rows written.
 extern "C" __global__ void __launch_bounds__(128, 8) transport(
-    const float *places, const float *tables, const float *map, int *numbers, float *values, float *lost_kev,
-    int *singles, int n, int kind, trio::Key key, trio::World world) {
+    const float *places, const float *tables, const float *geometry, const float *map, int *numbers, float *values,
+    float *lost_kev, int *singles, int n, int kind, trio::Key key, trio::World world) {
     using namespace trio;
-    struct Room { Deposit crystals[MOST_CRYSTALS]; Ray<float> rays[3]; float odd; };  // an odd size spreads over the banks
     __shared__ Room rooms[128];
     const int i = blockIdx.x * blockDim.x + threadIdx.x;
     if (i >= n) return;
     Room &room = rooms[threadIdx.x];
-    int count = 0;
-    auto deposit = [&](bool, Vec3<float> at, float energy_kev, float time_ps, float share) {
-        add_deposit(room.crystals, count, deposit_in(world, crystal_at(world, at), energy_kev, time_ps, share));
-    };
+    RoomSink sink = {room};
+    room.lost_kev = 0.0f, room.count = 0;
+    const Scene scene = {world, tables, geometry, map};
     const Stream<float, unsigned> stream = {(unsigned)i, key};
-    const Vec3<float> at = {places[i], places[n + i], places[2 * n + i]};
-    lost_kev[i] = follow_decay(world, tables, map, kind, stream, at, room.rays, deposit);
-    read_out(room.crystals, count, [&](const Deposit &single) {
+    auto given = [&](int row) { return places[row * n + i]; };
+    park(room.decay_mm, Vec3<float>{given(0), given(1), given(2)});
+    emit(scene, kind, stream, given, room.rays, sink);
+
+    TRIO_ROLLED for (int number = 0; number < photons_of(kind); number++) {
+        Photon<float> photon = emitted<float>(fetch(room.decay_mm), fetch(room.rays[number]), number, kind != LUTETIUM);
+        park(room.waiting.energy_kev, 0.0f);
+        TRIO_ROLLED while (photon.energy_kev > 0.0f) {
+            step_photon(scene, stream, photon, sink);
+            // A radiated photon is followed first, while its parent waits in its place.
+            if (fetch(room.waiting.energy_kev) > 0.0f && (!is_radiated(photon) || photon.energy_kev == 0.0f)) {
+                const Photon<float> other = fetch(room.waiting);
+                park(room.waiting, photon), photon = other;
+            }
+        }
+    }
+    lost_kev[i] = fetch(room.lost_kev);
+    read_out(room.crystals, room.count, [&](const Deposit &single) {
         write_single(numbers, values, MOST_CRYSTALS * n, atomicAdd(singles, 1), i, single);
     });
 }

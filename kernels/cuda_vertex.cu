@@ -15,7 +15,8 @@ union Clock { double real; long long whole; };
 
 template <int METHOD> TRIO_FN void reconstruct_block(
     const float *positions, const long long *times, const float *energies, float *vertex, long long *time,
-    float *covariance, float *chi2, unsigned char *status, int n, const Settings &settings) {
+    float *covariance, float *chi2, unsigned char *status, int n, const Setup &setup) {
+    const Settings &settings = setup.settings;
     __shared__ float nine[9 * BLOCK], three[3 * BLOCK];
     __shared__ Clock clocks[3 * BLOCK];
     __shared__ Search<float> searches[BLOCK];
@@ -41,7 +42,7 @@ template <int METHOD> TRIO_FN void reconstruct_block(
         if (settings.integer_times) clock->whole = earliest(whole);
         else clock->real = earliest(real);
 
-        Vertex<float> found = reconstruct<METHOD>(hit, settings, *(Frame<float> *)(nine + 9 * me), searches[me]);
+        Vertex<float> found = reconstruct<METHOD>(hit, setup, *(Frame<float> *)(nine + 9 * me), searches[me]);
 
         three[3 * me] = found.at.x, three[3 * me + 1] = found.at.y, three[3 * me + 2] = found.at.z;
         unfold(found.covariance, nine + 9 * me);
@@ -58,13 +59,13 @@ template <int METHOD> TRIO_FN void reconstruct_block(
 }  // namespace trio
 
 // `times` and `time` hold int64 or float64, as settings.integer_times says.
-#define VERTEX_KERNEL(name, METHOD)                                                                        \
-    extern "C" __global__ void __launch_bounds__(trio::BLOCK, 8) name(                                     \
-        const float *positions, const long long *times, const float *energies, float *vertex,             \
-        long long *time, float *covariance, float *chi2, unsigned char *status, int n,                    \
-        trio::Settings settings) {                                                                         \
+#define VERTEX_KERNEL(name, METHOD)                                                                         \
+    extern "C" __global__ void __launch_bounds__(trio::BLOCK, 8) name(                                      \
+        const float *positions, const long long *times, const float *energies, float *vertex,               \
+        long long *time, float *covariance, float *chi2, unsigned char *status, const float *geometry,      \
+        const float *response, int n, trio::Settings settings) {                                            \
         trio::reconstruct_block<METHOD>(positions, times, energies, vertex, time, covariance, chi2, status, \
-                                        n, settings);                                                      \
+                                        n, {settings, geometry, response});                                 \
     }
 
 VERTEX_KERNEL(vertex_trio, trio::TRIO)

@@ -16,6 +16,14 @@ TRIO_MATH F logarithm(F a) {
     return 0.69314718f * exponent + s * (2.0f + s2 * (2.0f / 3 + s2 * (2.0f / 5 + s2 * (2.0f / 7))));
 }
 
+// Of a number from -8 to 8: the series of a sixteenth of it, squared four times. Good to 1e-5 there.
+TRIO_MATH F exponential(F a) {
+    F x = a * (1.0f / 16);
+    F y = 1.0f + x * (1.0f + x * (0.5f + x * (1.0f / 6 + x * (1.0f / 24 + x * (1.0f / 120 + x * (1.0f / 720 + x * (1.0f / 5040)))))));
+    TRIO_UNROLL for (int k = 0; k < 4; k++) y = y * y;
+    return y;
+}
+
 // The unit vector at 2 pi (turn - 1/2), for a turn from 0 to 1: the series of half that angle, doubled.
 TRIO_MATH Vec2<F> on_circle(F turn) {
     F x = PI * (turn - 0.5f), x2 = x * x;

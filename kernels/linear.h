@@ -13,7 +13,7 @@ template <class M, class F> TRIO_FN Curvature<F> pick(M where, Curvature<F> a, C
 }
 
 template <class F> struct Linear {
-    Vec2<F> time_row[3], energy_row[3];  // gradients of the residuals
+    Vec2<F> time_row[2], energy_row[3];  // gradients of the residuals
     Vec2<F> gradient;                    // of the cost
 };
 
@@ -31,14 +31,13 @@ TRIO_MATH Linear<F> linearise(const Event<F> &event, const Rays<F> &rays) {
         prior[i] = ((1.0f - rays.cosine[i]) * rays.sine[i]) * opening[i];
     }
     F per_sines = inv(sum(rays.sine));
-    Vec2<F> mean_unit = F(1.0f / 3) * sum(rays.unit);
-    model.gradient = (-2.0f * inv(qed_prior(rays))) * sum(prior);
+    F time[2];
+    time_residuals(event, rays, time), differences(event.timing, rays.unit, model.time_row);
+    model.gradient = (-2.0f * inv(qed_prior(rays))) * sum(prior) + time[0] * model.time_row[0] + time[1] * model.time_row[1];
     EACH_HIT(i) {
-        model.time_row[i] = event.time_weight * (rays.unit[i] - mean_unit);
         model.energy_row[i] = (event.energy_weight[i] * per_sines)
                             * (predicted_energy(rays, i) * sum(sine) - F(TOTAL_KEV) * sine[i]);
-        model.gradient = model.gradient + time_residual(event, rays, i) * model.time_row[i]
-                       + energy_residual(event, rays, i) * model.energy_row[i];
+        model.gradient = model.gradient + energy_residual(event, rays, i) * model.energy_row[i];
     }
     return model;
 }
@@ -50,15 +49,13 @@ TRIO_MATH F curvature_floor(const Event<F> &event) {
 
 // J'J + floor I, by Gram-Schmidt on the columns of J.
 TRIO_MATH Curvature<F> curvature(const Linear<F> &model, F floor) {
+    const Vec2<F> row[5] = {model.time_row[0], model.time_row[1], model.energy_row[0], model.energy_row[1], model.energy_row[2]};
     F xx = floor, xy = 0.0f;
-    EACH_HIT(i) {
-        Vec2<F> t = model.time_row[i], e = model.energy_row[i];
-        xx = xx + (t.x * t.x + e.x * e.x), xy = xy + (t.x * t.y + e.x * e.y);
-    }
+    TRIO_UNROLL for (int k = 0; k < 5; k++) xx = xx + row[k].x * row[k].x, xy = xy + row[k].x * row[k].y;
     F inv_first = inv(xx), tilt = xy * inv_first, rest = floor * (1.0f + tilt * tilt);
-    EACH_HIT(i) {
-        F t = model.time_row[i].y - tilt * model.time_row[i].x, e = model.energy_row[i].y - tilt * model.energy_row[i].x;
-        rest = rest + (t * t + e * e);
+    TRIO_UNROLL for (int k = 0; k < 5; k++) {
+        const F left = row[k].y - tilt * row[k].x;
+        rest = rest + left * left;
     }
     return {inv_first, tilt, inv(rest)};
 }

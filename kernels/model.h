@@ -1,4 +1,4 @@
-// What every part shares: constants, status codes, settings and small vectors.
+// What every part shares: constants, status codes and small vectors.
 // F is the lane type throughout. Include a lane header first.
 #pragma once
 
@@ -16,17 +16,6 @@ enum Status {
     ENERGY_LOOKS_LIKE_MEV, TIMES_TOO_COARSE, NO_SOLUTION, OUTSIDE_SCANNER, NOT_CONVERGED, SPURIOUS, ILL_CONDITIONED
 };
 enum Method { TRIO, TRECO, ERECO };
-
-// The same layout as SETTINGS in trio_gpu/backends/settings.py.
-struct Settings {
-    float time_weight;    // 1 / (c sigma_t), per mm
-    float energy_weight;  // 1 / eta
-    float radius_mm, half_length_mm;
-    float depth_sigma_mm, arc_sigma_mm, axial_sigma_mm;  // of a hit within its crystal
-    float time_limit_ps;  // from here on, the input's floating-point times are too coarse
-    int iterations;
-    int integer_times;
-};
 
 template <class F> struct Vec2 { F x, y; };
 template <class F> struct Vec3 { F x, y, z; };

@@ -1,20 +1,27 @@
 // From three hits to the decay plane, and the checks that an event can be used at all.
 #pragma once
 #include "clock.h"
+#include "placement.h"
 
 namespace trio {
 
 constexpr float COINCIDENT_MM = 1e-2f;
 constexpr float COLLINEAR_RATIO = 1e-4f;  // the triangle's height over its longest side
 constexpr float MEV_LIKE_SUM = 5.0f;
+constexpr float SOFTEST_KEV = 10.0f, HARDEST_KEV = 5000.0f;  // beyond these, the timing changes no more
 
 template <class F> struct Frame { Vec3<F> origin, u, v; };
+
+// Three times with an unknown start are two independent differences: the second hit's from the first, and the
+// third's from the weighted mean of those two. Each weight is one over its difference's sigma, in mm.
+template <class F> struct Timing { F weight[2], second_share; };
 
 // An event in its plane. The corners run anticlockwise from (0, 0) and (b, 0).
 template <class F> struct Event {
     Vec2<F> corner[3];
-    F path_mm[3];  // c t
-    F energy_kev[3], energy_weight[3], time_weight;
+    F path_mm[3];  // c t, from that of the first corner
+    F energy_kev[3], energy_weight[3];
+    Timing<F> timing;
 };
 
 TRIO_MATH void order_pair(Hit<F> &a, Hit<F> &b) {
@@ -60,15 +67,32 @@ TRIO_MATH Frame<F> decay_plane(const Hit<F> (&hit)[3]) {
     return {hit[0].at, u, inv_sqrt(dot(v, v)) * v};
 }
 
+// (c sigma_t)^2, where sigma_t grows as (511 keV / E)^timing_power.
+TRIO_MATH F time_variance(F energy_kev, const Settings &settings) {
+    F sigma = settings.time_sigma_mm;
+    if (settings.timing_power > 0.0f) {
+        const F softness = 511.0f * inv(clamp(energy_kev, F(SOFTEST_KEV), F(HARDEST_KEV)));
+        sigma = sigma * exponential(settings.timing_power * logarithm(softness));
+    }
+    return sigma * sigma;
+}
+
+TRIO_MATH Timing<F> timing_of(const Hit<F> (&hit)[3], const Settings &settings) {
+    F variance[3];
+    EACH_HIT(i) variance[i] = time_variance(hit[i].energy_kev, settings);
+    const F first = inv_sqrt(variance[0] + variance[1]), second_share = variance[0] * (first * first);
+    return {{first, inv_sqrt(second_share * variance[1] + variance[2])}, second_share};
+}
+
 TRIO_MATH Event<F> in_plane(const Hit<F> (&hit)[3], const Frame<F> &frame, const Settings &settings) {
     Event<F> event;
     Vec3<F> second = hit[1].at - frame.origin, third = hit[2].at - frame.origin;
     event.corner[0] = {0.0f, 0.0f};
     event.corner[1] = {dot(second, frame.u), 0.0f};
     event.corner[2] = {dot(third, frame.u), dot(third, frame.v)};
-    event.time_weight = settings.time_weight;
+    event.timing = timing_of(hit, settings);
     EACH_HIT(i) {
-        event.path_mm[i] = LIGHT_MM_PER_PS * hit[i].time_ps;
+        event.path_mm[i] = i ? LIGHT_MM_PER_PS * (hit[i].time_ps - hit[0].time_ps) : F(0.0f);
         event.energy_kev[i] = hit[i].energy_kev;
         event.energy_weight[i] = settings.energy_weight * inv_sqrt(hit[i].energy_kev);  // sigma = eta sqrt(E)
     }
@@ -78,7 +102,9 @@ TRIO_MATH Event<F> in_plane(const Hit<F> (&hit)[3], const Frame<F> &frame, const
 // The same event, with nothing that was worked out from it kept in registers.
 TRIO_MATH Event<F> without_derived(Event<F> event) {
     forget(event.corner[1].x), forget(event.corner[2].x), forget(event.corner[2].y);
-    EACH_HIT(i) forget(event.path_mm[i]), forget(event.energy_kev[i]), forget(event.energy_weight[i]);
+    forget(event.path_mm[1]), forget(event.path_mm[2]);
+    EACH_HIT(i) forget(event.energy_kev[i]), forget(event.energy_weight[i]);
+    forget(event.timing.weight[0]), forget(event.timing.weight[1]), forget(event.timing.second_share);
     return event;
 }
 

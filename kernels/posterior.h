@@ -28,14 +28,27 @@ TRIO_MATH Rays<F> rays_from(const Event<F> &event, Vec2<F> at) {
     return rays;
 }
 
-// c T, where T = mean(t_i - r_i / c) is the decay time that maximises the time likelihood.
-TRIO_MATH F decay_path(const Event<F> &event, const Rays<F> &rays) {
-    return (sum(event.path_mm) - sum(rays.length)) * (1.0f / 3);
+// The two weighted differences of a quantity that each hit has.
+template <class F, class T> TRIO_FN void differences(const Timing<F> &timing, const T (&of)[3], T (&found)[2]) {
+    const T second = of[1] - of[0];
+    found[0] = timing.weight[0] * second;
+    found[1] = timing.weight[1] * (of[2] - of[0] - timing.second_share * second);
 }
 
-// (t_i - T - r_i / c) / sigma_t
-TRIO_MATH F time_residual(const Event<F> &event, const Rays<F> &rays, int i) {
-    return event.time_weight * (event.path_mm[i] - rays.length[i] - decay_path(event, rays));
+// Their squares sum to that of (t_i - T - r_i / c) / sigma_i, at the best decay time T.
+TRIO_MATH void time_residuals(const Event<F> &event, const Rays<F> &rays, F (&residual)[2]) {
+    F lag[3];
+    EACH_HIT(i) lag[i] = event.path_mm[i] - rays.length[i];
+    differences(event.timing, lag, residual);
+}
+
+// c T, where T is the mean of t_i - r_i / c, weighted by 1 / sigma_i^2.
+TRIO_MATH F decay_path(const Event<F> &event, const Rays<F> &rays) {
+    F lag[3];
+    EACH_HIT(i) lag[i] = event.path_mm[i] - rays.length[i];
+    const F share = event.timing.second_share, ratio = event.timing.weight[1] * inv(event.timing.weight[0]);
+    const F of_two = lag[0] + share * (lag[1] - lag[0]), third_share = share * (1.0f - share) * (ratio * ratio);
+    return of_two + third_share * (lag[2] - of_two);
 }
 
 // The sine rule: E_i = 2 m c^2 sin(theta_jk) / sum of the sines.
@@ -48,9 +61,10 @@ TRIO_MATH F energy_residual(const Event<F> &event, const Rays<F> &rays, int i) {
 }
 
 TRIO_MATH F misfit(const Event<F> &event, const Rays<F> &rays) {
-    F time[3], energy[3];
-    EACH_HIT(i) time[i] = time_residual(event, rays, i), energy[i] = energy_residual(event, rays, i);
-    return sum_of_squares(time) + sum_of_squares(energy);
+    F time[2], energy[3];
+    time_residuals(event, rays, time);
+    EACH_HIT(i) energy[i] = energy_residual(event, rays, i);
+    return time[0] * time[0] + time[1] * time[1] + sum_of_squares(energy);
 }
 
 // The Ore-Powell prior, sum of ((m c^2 - E_i) / (E_j E_k))^2. Momentum conservation turns each

@@ -26,7 +26,7 @@ template <class U> TRIO_FN void threefry(U &a, U &b, Key key) {
 template <class F, class U> struct Stream { U item; Key key; };
 
 // Two numbers, uniform between 0 and 1 and never either.
-template <class F, class U> TRIO_FN Vec2<F> draw(const Stream<F, U> &stream, unsigned number) {
+template <class F, class U, class N> TRIO_FN Vec2<F> draw(const Stream<F, U> &stream, N number) {
     U a = stream.item, b = U{} + number;
     threefry(a, b, stream.key);
     constexpr unsigned ONE = 0x3f800000u;  // 23 random bits below it give a float from 1 to 2

@@ -9,12 +9,6 @@ constexpr int MOST_CRYSTALS = 12;  // of one decay; a further deposit joins the 
 // `share` is the part of its photon's first energy. Shares sum to one in a block that took one photon whole.
 struct Deposit { int crystal, block; float energy_kev, time_ps, share; };
 
-TRIO_FN Deposit deposit_in(const World &world, Crystal<float> at, float energy_kev, float time_ps, float share) {
-    const int around = (int)world.crystals_per_ring;
-    return {(int)at.along * around + (int)at.around, (int)at.block_along * around + (int)at.block_around, energy_kev,
-            time_ps, share};
-}
-
 TRIO_FN void absorb(Deposit &sum, const Deposit &more) {
     sum.energy_kev += more.energy_kev, sum.share += more.share;
     sum.time_ps = lesser(sum.time_ps, more.time_ps);

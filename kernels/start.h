@@ -15,7 +15,8 @@ template <class F> struct Search {
     Curvature<F> shape;
     Vec2<F> other_guess;
     Foothold<F> foothold;
-    F status;
+    Placement<F> placement;
+    F status, first_time_ps, time_ps;  // of the first corner's hit, and of the decay
 };
 
 // Trilateration, pulled into the triangle.

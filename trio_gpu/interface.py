@@ -10,11 +10,12 @@ from .fit.solver import Fit
 from .formats.containers.limits import LEAST_EVENT_BYTES, Limits
 from .formats.nifti import nifti_bytes, read_volume
 from .formats.options import ReadOptions
-from .formats.schema import event_table, hit_table, metadata, vertex_table
+from .formats.scanners import ScannerFile, files_read, scanner_in
+from .formats.schema import event_table, hit_table, metadata, scanner_of, vertex_table
 from .formats.writers.atomic import check_output
 from .formats.writers.tables import WRITERS, write_tables
 from .imaging.options import IMAGE_METHODS, ImageOptions
-from .physics.detector import DEFAULT_THRESHOLD_KEV
+from .physics.detector import threshold_for
 from .plots.canvas import METHOD_NAMES
 from .plots.event import typical_event
 from .workflows.bench import bench
@@ -26,6 +27,7 @@ from .workflows.maps import as_body
 from .workflows.ratios import RATIO_DEFAULTS, ratio_of_reading, ratio_outputs
 from .workflows.reading import Reading
 from .workflows.reconstruction import vertex_metadata
+from .workflows.scanner_output import description, save_scanner
 from .workflows.scans import DEFAULT_FRACTION
 from .workflows.solving import Solver
 
@@ -33,7 +35,6 @@ __all__ = [
     "ARROW",
     "DEFAULT_FRACTION",
     "DEFAULT_ITERATIONS",
-    "DEFAULT_THRESHOLD_KEV",
     "IMAGE_METHODS",
     "LEAST_EVENT_BYTES",
     "METHODS",
@@ -47,6 +48,7 @@ __all__ = [
     "Limits",
     "ReadOptions",
     "Reading",
+    "ScannerFile",
     "Solver",
     "as_body",
     "backends",
@@ -54,7 +56,9 @@ __all__ = [
     "beside",
     "check_output",
     "container_of",
+    "description",
     "event_table",
+    "files_read",
     "fit_probability",
     "hit_table",
     "image_bytes",
@@ -66,7 +70,11 @@ __all__ = [
     "ratio_outputs",
     "read_volume",
     "save_png",
+    "save_scanner",
+    "scanner_in",
+    "scanner_of",
     "table_bytes",
+    "threshold_for",
     "typical_event",
     "vertex_metadata",
     "vertex_table",

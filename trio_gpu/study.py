@@ -8,7 +8,6 @@ import numpy as np
 
 from .backends.settings import METHODS
 from .fit.solver import Fit
-from .physics.detector import DEFAULT_THRESHOLD_KEV
 from .simulation import Point, simulate_chunks
 from .values.checks import whole_number
 from .values.errors import InputError
@@ -66,7 +65,7 @@ def run_study(
     events: int = 500_000,
     *,
     seed: int = 0,
-    threshold_kev: float = DEFAULT_THRESHOLD_KEV,
+    threshold_kev: float | None = None,
     step_mm: float | None = None,
     backend: str = "auto",
     threads: int | None = None,

@@ -12,6 +12,7 @@ import numpy as np
 from trio_gpu.backends.cpu import new_vertices
 from trio_gpu.backends.cuda import Cuda
 from trio_gpu.backends.cuda_source import BLOCK, SIGNATURES, source
+from trio_gpu.backends.settings import Settings
 from trio_gpu.values.vertices import Vertices, arrays_of
 
 from .module import Cost, Error, Module
@@ -64,10 +65,11 @@ class PtxBackend(Cuda):
         self.device = PtxDevice(module, error)
         self._device, self._worlds = self.device, weakref.WeakKeyDictionary()  # type: ignore[assignment]
 
-    def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
+    def vertices(self, method: str, settings: Settings, events: Sequence[Any], threads: int | None) -> Vertices:
         found = new_vertices(len(events[1]), settings, self.name)
         types = np.float32, found.time_ps.dtype, np.float32
         arrays = [*map(self.device.upload, events, types), *arrays_of(found)]
         arrays[1], arrays[4] = arrays[1].view(np.int64), arrays[4].view(np.int64)
-        self.device.launch(f"vertex_{method}", len(found), *arrays, len(found), settings)
+        tables = map(self.device.upload, (settings.detector.geometry, settings.response))
+        self.device.launch(f"vertex_{method}", len(found), *arrays, *tables, len(found), settings.layout)
         return found

@@ -21,6 +21,7 @@ from trio_gpu.simulation import Cylinder
 from trio_gpu.values.account import Account
 from trio_gpu.values.grid import Grid
 from trio_gpu.values.pairs import SideData
+from trio_gpu.values.presets import preset
 from trio_gpu.workflows.scans import simulate_scan
 
 from .backend import PtxBackend
@@ -31,6 +32,7 @@ SCANNERS = {
     "Quadra": Scanner(),
     "550 ps": Scanner(crt_ps=550),
     "3 ns, eta 0.1": Scanner(crt_ps=3000, energy_eta=0.1),
+    "as built": preset("quadra-as-built"),
 }
 _SOURCE = Cylinder(100, 200)
 
@@ -83,11 +85,12 @@ def costs(module: Module) -> Iterator[tuple[str, Cost, int]]:
     pairs = Sorter(Fit(scanner, backend="numpy", selection=Selection()), SideData()).prompt_pairs(hits, 0)[1]
     yield "projector, pairs", _projection(module, pair_gaussians(pairs, scanner))["project"], 48
 
-    world = world_of(scanner, water_cylinder((100, 200)), transport_tables(scanner, WATER_PER_CM))
-    for kind in (Decay.TWO_PHOTONS, Decay.THREE_PHOTONS):
-        backend = PtxBackend(module)
-        backend.transport(world, kind, _SOURCE.sample(rng, 1024), new_key(rng))
-        yield f"transport, {int(kind)} photons in water", backend.device.costs["transport"], 1024
+    for name in ("Quadra", "as built"):
+        world = world_of(SCANNERS[name], water_cylinder((100, 200)), transport_tables(SCANNERS[name], WATER_PER_CM))
+        for kind in (Decay.TWO_PHOTONS, Decay.THREE_PHOTONS):
+            backend = PtxBackend(module)
+            backend.transport(world, kind, _SOURCE.sample(rng, 1024), new_key(rng))
+            yield f"transport, {int(kind)} photons, {name}", backend.device.costs["transport"], 1024
     backend, ones = PtxBackend(module), np.ones((16, 16, 32), np.float32)
     estimate = backend.estimate(ones, ones, None)
     estimate.step(estimate.projector(np.ones((10, 1), np.float32)), 1, 1e-9, 0.1)

@@ -59,6 +59,8 @@ class Kernel:
             return re.sub("^0[fd]", "0x", operand) + "ull"
         if operand in self.shared:
             return f"({list(self.shared).index(operand) + 1}ull << SHARED)"
+        if operand in self.params:
+            return f"(u64)param[{list(self.params).index(operand)}]"
         if operand not in SPECIAL:
             raise Unsupported(f"unknown operand {operand}")
         return SPECIAL[operand]
@@ -73,10 +75,10 @@ class Kernel:
         base, _, offset = place.strip("[]").partition("+")
         kind, size = letter.replace("f", "b") + bits, int(bits) // 8 * int(count or 1)
         what = {"ld": "LOAD", "st": "STORE"}.get(verb, "ATOMIC")
-        if bool(add) != (what == "ATOMIC") or (space == "param" and (verb != "ld" or base not in self.params)):
+        if bool(add) != (what == "ATOMIC") or (space == "param" and verb != "ld"):
             raise Unsupported(f"PTX line {i.line}: {i.opcode} {place}")
-        if space == "param":
-            pointer = f"param[{list(self.params).index(base)}] + {offset or 0}"
+        if space == "param":  # by its name, or through a register that holds its address
+            pointer = f"{self.value(base)} + {offset or 0}"
         else:
             narrow = "(u32)" if self.widths.get(base.rstrip("0123456789")) == "b32" else ""
             pointer = f"reach({space.upper()}, {narrow}({self.value(base)} + {offset or 0}), {size}, {what}, {i.line})"

@@ -1,23 +1,22 @@
 """From a request's body and query to a reading, maps and options."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fastapi import Request
-from pydantic import ValidationError
 
 from trio_gpu import Scanner
 from trio_gpu.interface import LEAST_EVENT_BYTES, Limits, Reading, ReadOptions, container_of, read_volume
-from trio_gpu.values.presets import preset
-from trio_gpu.values.scanner_values import from_values
 from trio_gpu.values.volume import Volume
 
 from . import json_body, media
 from .intake import gunzipped, unpack
-from .models import EventsQuery, ScannerValues
-from .parts import split_parts
-from .refusals import Refusal, invalid
+from .models import EventsQuery
+from .parts import SCANNER_PARTS, split_parts
+from .refusals import Refusal
+from .scanners import requested_scanner, uploaded_scanner
 from .settings import Settings
 
 _IN_JSON_BODY = {"scanner", "method", "iterations", "min_probability", "select"}
@@ -30,14 +29,16 @@ class Upload:
     maps: dict[str, Volume]
 
 
-def requested_scanner(given: Any) -> Scanner | None:
-    """A preset or values. Never a path: a request must not make the server open files."""
-    if isinstance(given, str) and given.lstrip().startswith("{"):
-        try:
-            given = ScannerValues.model_validate_json(given).model_dump(exclude_none=True)
-        except ValidationError as error:
-            raise Refusal(422, f"scanner: {invalid(error.errors())}", "scanner") from error
-    return None if given is None else preset(given) if isinstance(given, str) else from_values(given)
+def limits_of(request: Request, settings: Settings) -> Limits:
+    return Limits(settings.body_limit, settings.body_limit // LEAST_EVENT_BYTES, request.state.ticket.cover)
+
+
+def unpacked_parts(request: Request, body: bytes, names: Sequence[str]) -> dict[str, bytes]:
+    parts, size = split_parts(request, body, names), 0
+    for name, part in parts.items():
+        parts[name] = gunzipped(part, request.state.ticket, beside=size)
+        size += len(parts[name])
+    return parts
 
 
 def _requested_selection(given: Any) -> Any:
@@ -58,19 +59,22 @@ def _read_options(query: EventsQuery) -> ReadOptions:
     return ReadOptions(units=query.units or (), columns=columns, energy_window_kev=window, **options)
 
 
-def decode(request: Request, sent: bytes, query: EventsQuery, settings: Settings, default: Scanner) -> Upload:
-    ticket, options, maps = request.state.ticket, query.model_dump(), {}
-    body, label = unpack(request, sent), media.content_type(request, media.WITH_MAPS)
-    limits = Limits(settings.body_limit, settings.body_limit // LEAST_EVENT_BYTES, ticket.cover)
+def decode(
+    request: Request, sent: bytes, query: EventsQuery, settings: Settings, default: Scanner, names: Sequence[str]
+) -> Upload:
+    """`names` are the parts that a multipart body may have."""
+    ticket, options, maps, scanner = request.state.ticket, query.model_dump(), {}, None
+    body, label = unpack(request, sent), media.content_type(request, media.WITH_PARTS)
+    limits = limits_of(request, settings)
     if label == media.PARTS:
-        parts, size = split_parts(request, body), 0
-        for name, part in parts.items():
-            parts[name] = gunzipped(part, ticket, beside=size)
-            size += len(parts[name])
+        parts = unpacked_parts(request, body, names)
+        scanner = uploaded_scanner(parts, limits)
         body = parts.pop("events")
         label = media.JSON if container_of(body) == "json" else media.ANY_FILE
         most = Limits(min(settings.body_limit, 16 * settings.max_voxels))
-        maps = {name: read_volume(part, "a map", name, most) for name, part in parts.items()}
+        maps = {
+            name: read_volume(part, "a map", name, most) for name, part in parts.items() if name not in SCANNER_PARTS
+        }
         ticket.cover(len(body) + sum(each.data.nbytes for each in maps.values()))
     media.check_label(label, body)
 
@@ -80,5 +84,8 @@ def decode(request: Request, sent: bytes, query: EventsQuery, settings: Settings
         limits.check(rows=len(content))
         options |= batch.model_dump(exclude_none=True, include=_IN_JSON_BODY)
     options["select"] = _requested_selection(options["select"])
-    reading = Reading.of_body(content, requested_scanner(options["scanner"]), default, _read_options(query), limits)
+    if scanner and options["scanner"]:
+        raise Refusal(422, "give the scanner as a part or as an option, not both", "scanner")
+    scanner = scanner or requested_scanner(options["scanner"], limits)
+    reading = Reading.of_body(content, scanner, default, _read_options(query), limits)
     return Upload(reading, options, maps)

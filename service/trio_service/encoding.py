@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from trio_gpu import Scanner, Selection, __version__
 from trio_gpu.interface import npz_bytes, table_bytes
 from trio_gpu.values.account import Account
 from trio_gpu.values.progress import checkpoint
+from trio_gpu.values.scanner import shown_values
 
 from . import media
 from .advice import for_service
@@ -30,7 +30,7 @@ def told(messages: list[str]) -> list[str]:
 def provenance(
     backend: str, scanner: Scanner, method: str, account: Account, selection: Selection | None
 ) -> dict[str, Any]:
-    made = {"backend": backend, "scanner": asdict(scanner), "version": __version__, "method": method}
+    made = {"backend": backend, "scanner": shown_values(scanner), "version": __version__, "method": method}
     left_out = {for_service(reason): rows for reason, rows in account.left_out.items()}
     found = {"rows_read": account.rows_read, "left_out": left_out, "counts": dict(account.statuses)}
     said = {"warnings": told(account.warnings), "notes": told([n for n in account.notes if n not in account.warnings])}

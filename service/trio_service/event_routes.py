@@ -13,13 +13,14 @@ from . import encoding, media, openapi
 from .decoding import Upload, decode
 from .intake import Ticket, receive_body
 from .models import ReconstructQuery, VertexBatch
+from .parts import EVENT_PARTS
 from .runtime import Runtime
 
 router = APIRouter()
 
 
 def _answer(upload: Upload, kind: str, runtime: Runtime, ticket: Ticket) -> Response:
-    options = {name: upload.options[name] for name in ("method", "iterations", "min_probability")}
+    options = {name: upload.options[name] for name in ("method", "iterations", "min_probability", "block_readout")}
     reading, account = upload.reading, upload.reading.account
     fit = Fit(reading.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
     solver = Solver(reading, fit, upload.options["select"])
@@ -49,7 +50,7 @@ def _answer(upload: Upload, kind: str, runtime: Runtime, ticket: Ticket) -> Resp
     "/v1/reconstruct",
     response_model=VertexBatch,
     responses=openapi.answers(media.TABLES),
-    openapi_extra=openapi.event_body(),
+    openapi_extra=openapi.event_body(EVENT_PARTS),
 )
 async def reconstruct(request: Request, query: Annotated[ReconstructQuery, Query()]) -> Response:
     """Find each event's vertex, or the good triples among singles.
@@ -57,11 +58,12 @@ async def reconstruct(request: Request, query: Annotated[ReconstructQuery, Query
     The answer has the request's type, unless Accept asks for another.
     """
     runtime: Runtime = request.app.state.runtime
-    kind = media.accepted(request, media.TABLES, media.content_type(request))
+    label = media.content_type(request, media.WITH_PARTS)
+    kind = media.accepted(request, media.TABLES, media.JSON if label == media.PARTS else label)
     sent = await receive_body(request, runtime.settings)
 
     def work() -> Response:
-        upload = decode(request, sent, query, runtime.settings, runtime.scanner)
+        upload = decode(request, sent, query, runtime.settings, runtime.scanner, EVENT_PARTS)
         response = _answer(upload, kind, runtime, request.state.ticket)
         request.state.events = upload.reading.account.triples
         return response

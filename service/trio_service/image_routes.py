@@ -28,6 +28,7 @@ from . import encoding, media, openapi
 from .decoding import Upload, decode
 from .intake import receive_body
 from .models import EXAMPLE, Chi2Histogram, ImageAnswer, ImageQuery, RatioAnswer, RatioQuery, SharedImageQuery
+from .parts import IMAGE_PARTS
 from .refusals import Refusal
 from .runtime import Runtime
 from .settings import Settings
@@ -157,11 +158,14 @@ async def _respond(request: Request, query: SharedImageQuery, make: Callable[...
     runtime: Runtime = request.app.state.runtime
     kind = media.accepted(request, (media.JSON, *_FILES, media.LINES), media.JSON)
     checked = _image_options(query, runtime.settings)
-    media.content_type(request, media.WITH_MAPS)
+    media.content_type(request, media.WITH_PARTS)
     sent = await receive_body(request, runtime.settings)
 
     def work(report: Report | None = None) -> Response:
-        began, upload = time.perf_counter(), decode(request, sent, query, runtime.settings, runtime.scanner)
+        began, upload = (
+            time.perf_counter(),
+            decode(request, sent, query, runtime.settings, runtime.scanner, IMAGE_PARTS),
+        )
         options = _with_upload(checked, upload, query)
         if report:
             report(orjson.dumps({"iteration": 0, "iterations": options.iterations}))
@@ -187,7 +191,7 @@ _ANSWERS = openapi.answers((*_FILES, media.LINES))
 
 
 @router.post(
-    "/v1/image", response_model=ImageAnswer, responses=_ANSWERS, openapi_extra=openapi.event_body(_EXAMPLE, True)
+    "/v1/image", response_model=ImageAnswer, responses=_ANSWERS, openapi_extra=openapi.event_body(IMAGE_PARTS, _EXAMPLE)
 )
 async def image(request: Request, query: Annotated[ImageQuery, Query()]) -> Response:
     """Make an image of singles, events or a vertex table. With a mu-map or a CT as a second part, it is corrected.
@@ -199,7 +203,7 @@ async def image(request: Request, query: Annotated[ImageQuery, Query()]) -> Resp
 
 
 @router.post(
-    "/v1/ratio", response_model=RatioAnswer, responses=_ANSWERS, openapi_extra=openapi.event_body(_EXAMPLE, True)
+    "/v1/ratio", response_model=RatioAnswer, responses=_ANSWERS, openapi_extra=openapi.event_body(IMAGE_PARTS, _EXAMPLE)
 )
 async def ratio(request: Request, query: Annotated[RatioQuery, Query()]) -> Response:
     """Map the three-photon fraction from singles and a mu-map or a CT. It answers as /v1/image does."""

@@ -36,7 +36,7 @@ def _settings(argv: Sequence[str] | None) -> Settings:
     parser.add_argument("--host", help="default: 127.0.0.1")
     parser.add_argument("--port", type=int, help="default: 8000; 0 picks a free one")
     parser.add_argument("--backend", choices=backends.NAMES, help="default: auto; cuda makes the GPU mandatory")
-    parser.add_argument("--scanner", help="for requests that name none: a preset or a TOML file; default: quadra")
+    parser.add_argument("--scanner", help="for requests that name none: a preset or a file; default: quadra")
     parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
     return Settings(**{name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None})
 

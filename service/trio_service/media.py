@@ -19,7 +19,7 @@ _CONTAINERS = {
     CSV: ("text",),
     ARROW: ("arrow",),
     NPZ: ("npz",),
-    ANY_FILE: ("text", "arrow", "npz", "npy", "parquet", "root"),
+    ANY_FILE: ("text", "arrow", "npz", "npy", "parquet", "root", "ldat"),
 }
 _ALIASES = {"text/tab-separated-values": CSV, "application/npz": NPZ, "application/zip": NPZ}
 
@@ -29,7 +29,11 @@ def _bare(value: str) -> str:
     return _ALIASES.get(media, media)
 
 
-WITH_MAPS = (*_CONTAINERS, PARTS)
+WITH_PARTS = (*_CONTAINERS, PARTS)
+
+
+def has_parts(request: Request) -> bool:
+    return request.headers.get("content-type", "").lower().startswith(PARTS)
 
 
 def content_type(request: Request, known: Sequence[str] = tuple(_CONTAINERS)) -> str:
@@ -39,10 +43,14 @@ def content_type(request: Request, known: Sequence[str] = tuple(_CONTAINERS)) ->
     return media
 
 
-def check_label(media: str, body: bytes) -> None:
+def check_container(body: bytes) -> str:
     if (kind := container_of(body)) not in (*_CONTAINERS[ANY_FILE], *_CONTAINERS[JSON]):
         raise Refusal(415, f"the service does not read {kind} files; send them as Parquet, Arrow or CSV", "body")
-    if kind not in _CONTAINERS[media]:
+    return kind
+
+
+def check_label(media: str, body: bytes) -> None:
+    if (kind := check_container(body)) not in _CONTAINERS[media]:
         raise Refusal(415, f"the body is labelled {media}, but looks like {kind}", "Content-Type")
 
 

@@ -14,6 +14,7 @@ Method = Literal["trio", "treco", "ereco"]
 Iterations = Annotated[int, Field(ge=0, le=200, description=f"Of Nelder-Mead; {DEFAULT_ITERATIONS} by default.")]
 Length = Annotated[float, Field(gt=0, lt=1e5)]
 Place = Annotated[float, Field(gt=-1e5, lt=1e5)]
+ShownScanner = dict[str, float | str | dict[str, Any]]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -31,6 +32,8 @@ ScannerValues: Any = create_model(
     preset=(str | None, None),
     crystal_material=(str | None, Field(None, max_length=60, description="Such as LSO or BGO, or a formula.")),
     energy_fwhm_at_511=(float | None, Field(None, description="A fraction, in place of energy_eta.")),
+    layout=(dict[str, float | list[float]] | None, Field(None, description="Of flat blocks, as in a TOML file.")),
+    crystals=(dict[str, Any] | None, Field(None, description="A small crystal table, as POST /v1/scanners packs it.")),
     **_SCANNER_FIELDS,
 )
 
@@ -84,6 +87,7 @@ class EventsQuery(ScannerQuery):
 class ReconstructQuery(EventsQuery):
     method: Method = "trio"
     iterations: Iterations = DEFAULT_ITERATIONS
+    block_readout: bool = Field(False, description="Fit triples in a gapless ring as a real detector's, like singles.")
 
 
 class SharedImageQuery(EventsQuery):
@@ -129,6 +133,7 @@ class ScanQuery(ScannerQuery):
     three_photon_fraction: Share = DEFAULT_FRACTION
     intrinsic_mbq: float | None = Field(None, ge=0, le=1e4)
     truth: bool = True
+    crystal_ids: bool = Field(False, description="Give each single's crystal id in place of its position.")
     seed: int = Field(0, ge=0, lt=2**63)
 
 
@@ -150,7 +155,7 @@ class Sorting(BaseModel):
 
 class Provenance(BaseModel):
     backend: str
-    scanner: dict[str, float | str]
+    scanner: ShownScanner
     version: str
     method: str
     rows_read: int
@@ -218,8 +223,8 @@ class Health(BaseModel):
 
 
 class Scanners(BaseModel):
-    default: dict[str, float | str]
-    presets: dict[str, dict[str, float | str]]
+    default: ShownScanner
+    presets: dict[str, ShownScanner]
 
 
 class Problem(BaseModel):

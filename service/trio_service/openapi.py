@@ -1,11 +1,11 @@
 """The parts of the OpenAPI description that FastAPI cannot see, as the routes read raw bodies."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from . import media
 from .models import EXAMPLE, ErrorAnswer, EventBatch
-from .parts import NAMES
+from .parts import SCANNER_PARTS
 
 _FILE = {"schema": {"type": "string", "format": "binary"}}
 _CSV_EXAMPLE = (
@@ -24,15 +24,26 @@ _REFUSALS = {
 }
 
 
-def event_body(example: dict[str, Any] = EXAMPLE, with_maps: bool = False) -> dict[str, Any]:
+def _parts(names: Sequence[str]) -> dict[str, Any]:
+    return {"schema": {"type": "object", "required": names[:1], "properties": dict.fromkeys(names, _FILE["schema"])}}
+
+
+def scanner_body() -> dict[str, Any]:
+    content = {"text/plain": {"schema": {"type": "string"}}, media.PARTS: _parts(SCANNER_PARTS)}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def optional_scanner_parts() -> dict[str, Any]:
+    return {"requestBody": {"required": False, "content": {media.PARTS: _parts(SCANNER_PARTS)}}}
+
+
+def event_body(parts: Sequence[str], example: dict[str, Any] = EXAMPLE) -> dict[str, Any]:
     content: dict[str, Any] = {
         media.JSON: {"schema": {"$ref": "#/components/schemas/EventBatch"}, "example": example},
         media.CSV: {"schema": {"type": "string"}, "example": _CSV_EXAMPLE},
         **dict.fromkeys((media.ARROW, media.NPZ, media.ANY_FILE), _FILE),
     }
-    if with_maps:
-        parts = {"type": "object", "required": ["events"], "properties": dict.fromkeys(NAMES, _FILE["schema"])}
-        content[media.PARTS] = {"schema": parts}
+    content[media.PARTS] = _parts(parts)
     return {"requestBody": {"required": True, "content": content}}
 
 

@@ -1,5 +1,6 @@
-"""A multipart body: the events, and the maps that go with them."""
+"""A multipart body: the events, and the scanner and the maps that go with them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from fastapi import Request
@@ -9,10 +10,13 @@ from python_multipart.multipart import parse_options_header
 
 from .refusals import Refusal
 
-NAMES = ("events", "mu_map", "ct", "regions")
+SCANNER_PARTS = ("scanner", "crystals", "mask")
+EVENT_PARTS = ("events", *SCANNER_PARTS)
+IMAGE_PARTS = (*EVENT_PARTS, "mu_map", "ct", "regions")
 
 
-def split_parts(request: Request, body: bytes) -> dict[str, bytes]:
+def split_parts(request: Request, body: bytes, names: Sequence[str]) -> dict[str, bytes]:
+    """The first of the names is needed."""
     boundary = parse_options_header(request.headers["content-type"])[1].get(b"boundary")
     if not boundary:
         raise Refusal(400, "a multipart body needs its boundary", "Content-Type")
@@ -24,8 +28,8 @@ def split_parts(request: Request, body: bytes) -> dict[str, bytes]:
             parse_options_header(line.partition(b":")[2].strip())[1].get(b"name") for line in bytes(header).split(b"\n")
         )
         name = next(filter(None, named), b"").decode(errors="replace")
-        if name not in NAMES or name in parts:
-            raise Refusal(422, f"the parts are {', '.join(NAMES)}, each at most once, not {name[:40]!r}", "body")
+        if name not in names or name in parts:
+            raise Refusal(422, f"the parts are {', '.join(names)}, each at most once, not {name[:40]!r}", "body")
         parts[name] = []
         header.clear()
 
@@ -48,6 +52,6 @@ def split_parts(request: Request, body: bytes) -> dict[str, bytes]:
         raise Refusal(400, f"the multipart body is malformed ({error})", "body") from error
     if not ended:
         raise Refusal(400, "the multipart body is cut short", "body")
-    if "events" not in parts:
-        raise Refusal(422, "a multipart body needs the part events", "events")
+    if names[0] not in parts:
+        raise Refusal(422, f"a multipart body needs the part {names[0]}", names[0])
     return {name: b"".join(pieces) for name, pieces in parts.items()}

@@ -1,19 +1,22 @@
 """Health, scanners, metrics and the page."""
 
-from dataclasses import asdict
+from typing import Any
 
 import prometheus_client as prometheus
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
 from trio_gpu.values.presets import PRESETS
-from trio_gpu.values.scanner_values import from_toml
+from trio_gpu.values.scanner import shown_values, stored_values
 
-from . import openapi
-from .intake import receive_body
+from . import media, openapi
+from .decoding import limits_of, unpacked_parts
+from .intake import receive_body, unpack
 from .models import ErrorAnswer, Health, Scanners
 from .page import page_response
+from .parts import SCANNER_PARTS
 from .refusals import Refusal
+from .scanners import uploaded_scanner
 
 router = APIRouter()
 
@@ -37,20 +40,27 @@ async def readiness(request: Request) -> Health:
 @router.get("/v1/scanners")
 async def scanners(request: Request) -> Scanners:
     """The presets, and the scanner of a request that names none."""
-    presets = {name: asdict(scanner) for name, scanner in PRESETS.items()}
-    return Scanners(default=asdict(request.app.state.runtime.scanner), presets=presets)
+    presets = {name: shown_values(scanner) for name, scanner in PRESETS.items()}
+    return Scanners(default=shown_values(request.app.state.runtime.scanner), presets=presets)
 
 
-_TOML = {"requestBody": {"required": True, "content": {"text/plain": {"schema": {"type": "string"}}}}}
+@router.post("/v1/scanners", responses=openapi.answers(()), openapi_extra=openapi.scanner_body())
+async def read_scanner(request: Request) -> dict[str, Any]:
+    """The values of a scanner's file, to pass as the option or the part `scanner`. Nothing is stored.
 
+    The body is the file, or parts: `scanner`, and as `crystals` the table that it names.
+    """
+    runtime = request.app.state.runtime
+    sent = await receive_body(request, runtime.settings)
 
-@router.post("/v1/scanners", responses=openapi.answers(()), openapi_extra=_TOML)
-async def read_scanner(request: Request) -> dict[str, float | str]:
-    """The values of a scanner's TOML file, to pass as `scanner`. Nothing is stored."""
-    body = await receive_body(request, request.app.state.runtime.settings)
-    if len(body) > 16_384:
-        raise Refusal(413, "this is too long for a scanner's TOML file", "body")
-    return asdict(from_toml(body, "body"))
+    def work() -> dict[str, Any]:
+        body = unpack(request, sent)
+        parts = unpacked_parts(request, body, SCANNER_PARTS) if media.has_parts(request) else {"scanner": body}
+        scanner = uploaded_scanner(parts, limits_of(request, runtime.settings))
+        assert scanner is not None
+        return stored_values(scanner)
+
+    return await runtime.compute(request, work)
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

@@ -18,10 +18,15 @@ from scipy.optimize import minimize
 from trio_gpu import BackendError, Status, backends, reconstruct
 from trio_gpu.backends import native
 from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, SIGNATURES, kernel_folder, source
+from trio_gpu.backends.detector import DETECTOR
+from trio_gpu.backends.numpy_kernels.photon import Draw
 from trio_gpu.backends.projection import STEP, Pass
 from trio_gpu.backends.rules import RULES, Count, Kind
 from trio_gpu.backends.settings import SETTINGS
-from trio_gpu.backends.world import WORLD
+from trio_gpu.backends.world import GIVEN_PHOTON, WORLD
+from trio_gpu.physics.materials import Table
+from trio_gpu.physics.readout import RESPONSE_KEV
+from trio_gpu.values.geometry.lookup import Field
 from trio_gpu.values.vertices import arrays_of
 from trio_gpu.workflows.bench import bench_events, scipy_vertex
 
@@ -50,12 +55,14 @@ def test_absent_backends_say_what_to_install(reference, monkeypatch, tmp_path, t
 
 def test_python_and_the_headers_agree_on_layouts(tmp_path):
     require(shutil.which("c++"), "a C++ compiler")
-    structs = {"Settings": SETTINGS, "Rules": RULES, "World": WORLD}
+    structs = {"Settings": SETTINGS, "Rules": RULES, "World": WORLD, "Detector": DETECTOR}
     checks = [f"sizeof({struct}) == {dtype.itemsize}" for struct, dtype in (structs | {"Update": STEP}).items()]
-    for struct in ("Settings", "Rules"):
+    for struct in ("Settings", "Rules", "Detector"):
         checks += [f"offsetof({struct}, {name}) == {field[1]}" for name, field in structs[struct].fields.items()]
-    checks += [f"{code.name} == {code.value}" for code in (*list(Status)[:12], *Count, *Kind, *Pass)]
-    headers = ("lane_scalar", "model", "sorter", "update", "transport")
+    checks += [f"{code.name} == {code.value}" for code in (*list(Status)[:12], *Count, *Kind, *Pass, *Table, *Draw)]
+    checks += [f"{field.name} == {field.value}" for field in Field if field is not Field.SIZE]
+    checks += [f"RECORD == {Field.SIZE}", f"RESPONSE_KEV == {RESPONSE_KEV}", f"GIVEN_PHOTON == {GIVEN_PHOTON}"]
+    headers = ("lane_scalar", "model", "sorter", "update", "transport", "placement")
     text = "#include <stddef.h>\n" + "".join(f'#include "{name}.h"\n' for name in headers) + "using namespace trio;\n"
     text += "".join(f"static_assert({check});\n" for check in checks)
     command = ["c++", "-std=c++17", "-fsyntax-only", f"-I{kernel_folder()}", "-x", "c++", "-"]

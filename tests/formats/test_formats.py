@@ -52,7 +52,8 @@ def sorting(request, monkeypatch):
 def check(inputs, within_mm=0.1, **options):
     reader = EventReader(inputs, **options)
     events = concatenate(reader)
-    apart = np.linalg.norm(reconstruct(*events.arrays, reader.scanner).position_mm - WANTED, axis=1)
+    wanted = reconstruct(*EVENTS.arrays, reader.scanner).position_mm if reader.scanner.crystals else WANTED
+    apart = np.linalg.norm(reconstruct(*events.arrays, reader.scanner).position_mm - wanted, axis=1)
     assert np.quantile(apart, 0.99) < within_mm
     return events, reader.account
 
@@ -186,7 +187,8 @@ def test_petsird(path, sorting, singles):
 def test_petsird_gantry_moves_and_ndjson(path):
     make.write_petsird(path, EVENTS, moved=True, ndjson=True)
     x, y, z = EVENTS.positions_mm.T
-    np.testing.assert_allclose(read_events(path).positions_mm, np.array([10 - y, x, z]).T, atol=1e-3)
+    with pytest.warns(InputWarning, match="the gantry moves"):
+        np.testing.assert_allclose(read_events(path).positions_mm, np.array([10 - y, x, z]).T, atol=1e-3)
 
 
 def test_petsird_tof_sign_and_coarse_bins(path):

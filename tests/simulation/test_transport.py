@@ -10,6 +10,7 @@ from trio_gpu import Scanner, backends
 from trio_gpu.backends.world import Decay, new_key, world_of
 from trio_gpu.physics import materials
 from trio_gpu.physics.body import AIR, from_mu_map, water_cylinder
+from trio_gpu.physics.materials import Table
 from trio_gpu.values.volume import Volume
 
 # NIST's XCOM for water, without coherent scattering, in cm2/g.
@@ -18,15 +19,20 @@ NIST_WATER = {100: 0.1654, 200: 0.1356, 300: 0.1180, 500: 0.09665}
 BLACK = Scanner(crystal_material="U", crystal_density_g_cm3=25, crystal_depth_mm=300, length_mm=1e5, rings=5000)
 
 
-def follow(backend, scanner, body, kind, n, place=(0, 0, 0)):
+def follow(backend, scanner, body, kind, n, place=(0, 0, 0), photons_only=False):
+    """With `photons_only`, what a photon gives a crystal stays there: no X-ray, bremsstrahlung or electron leaves."""
     places = np.repeat(np.array(place, "f4")[:, None], n, axis=1)
-    key = new_key(np.random.default_rng(1))
-    return backends.resolve(backend).transport(world_of(scanner, body), kind, places, key)
+    world = world_of(scanner, body)
+    if photons_only:
+        world.layout["radiated_per_kev"] = 0
+        world.tables[Table.ELECTRON_TRACK_MM : Table.BETA_KEV] = 1e-9
+        world.tables[Table.K_LINE_KEV : Table.L_SHELL_KEV] = 0
+    return backends.resolve(backend).transport(world, kind, places, new_key(np.random.default_rng(1)))
 
 
 @pytest.mark.parametrize("kev", NIST_WATER)
 def test_water_is_nist_s(kev):
-    assert materials.mass_coefficients("H2O")[:, kev].sum() == pytest.approx(NIST_WATER[kev], rel=0.01)
+    assert materials.mass_coefficients("H2O")[[0, 2], kev].sum() == pytest.approx(NIST_WATER[kev], rel=0.01)
 
 
 @pytest.mark.parametrize("mapped", [False, True])
@@ -45,8 +51,8 @@ def test_transmission_through_water(backend, mapped):
 
 def test_a_thin_crystal_shows_the_photopeak_share_and_klein_nishina(backend):
     scanner, n = Scanner(crystal_depth_mm=0.15, length_mm=400, rings=120), 300_000
-    singles = follow(backend, scanner, AIR, Decay.TWO_PHOTONS, n)
-    compton, photo = materials.crystal_per_mm(scanner)[:, 511]
+    singles = follow(backend, scanner, AIR, Decay.TWO_PHOTONS, n, photons_only=True)
+    compton, _, photo = materials.crystal_per_mm(scanner)[:, 511]
     assert photo / (photo + compton) == pytest.approx(0.33, abs=0.02)  # LSO's, as the data sheets give it
     assert 1 / (photo + compton) == pytest.approx(12, abs=0.6)
     reach = 200 / np.hypot(200, 410)  # the cosine to the ring's ends

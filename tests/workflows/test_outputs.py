@@ -70,7 +70,7 @@ def test_ids_times_and_metadata_survive(tmp_path, monkeypatch, ending, text_ids)
     assert account.statuses == {"ok": 99, "nonpositive_energy": 1}
     if metadata:
         about = json.loads(metadata)
-        assert (about["format_version"], about["method"], about["backend"]) == (2, "trio", "numpy")
+        assert (about["format_version"], about["method"], about["backend"]) == (3, "trio", "numpy")
         assert about["scanner"]["crt_ps"] == 300
     assert image_files(tmp_path / f"v.{ending}", method="histogram").events_used == 99
 
@@ -112,8 +112,14 @@ def test_a_scan_and_its_pairs_of_format_version_2_still_open():
         ]
         for name in ("singles", "selected")
     }
-    for of_singles, of_selected in zip(*images.values(), strict=True):
-        assert of_singles.events_used > 5 and np.array_equal(of_singles.data, of_selected.data)
+    (pairs, triples), (stored_pairs, stored_triples) = images.values()
+    assert pairs.events_used > 5 and np.array_equal(pairs.data, stored_pairs.data)
+    assert stored_triples.events_used == 10 and triples.events_used >= 10
+    # The stored vertices were fitted with each hit at its crystal's mid-depth.
+    stored = pyarrow.parquet.read_table(HERE / "data/format-2/selected.parquet")
+    refitted = reconstruct(pyarrow.parquet.read_table(HERE / "data/format-2/singles.parquet"))
+    apart = refitted.position_mm[:, None] - np.column_stack([stored[f"{axis}_mm"] for axis in "xyz"])
+    assert np.linalg.norm(apart, axis=2).min(axis=0).max() < 8
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):

@@ -20,9 +20,21 @@ from .numpy_backend import NumPy
 from .projection import Estimate
 from .rules import Found
 from .self_test import self_test
-from .world import Decay, Singles, World
+from .settings import Settings
+from .world import Singles, World
 
-__all__ = ["NAMES", "PREFERENCE", "Backend", "cuda_fault", "cuda_versions", "probe", "resolve", "run", "take_turn"]
+__all__ = [
+    "NAMES",
+    "PREFERENCE",
+    "Backend",
+    "cuda_fault",
+    "cuda_versions",
+    "on_cpu",
+    "probe",
+    "resolve",
+    "run",
+    "take_turn",
+]
 
 T = TypeVar("T")
 PREFERENCE = ("cuda", "native", "numpy")
@@ -33,14 +45,14 @@ class Backend(Protocol):
     name: str
     detail: str
 
-    def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
+    def vertices(self, method: str, settings: Settings, events: Sequence[Any], threads: int | None) -> Vertices:
         """Reconstruct positions, times and energies."""
 
     def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> Estimate:
         """Take an image and its sensitivity onto this backend."""
 
-    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
-        """Follow the photons of decays at the (3, n) places."""
+    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
+        """Follow the photons of decays at the (3, n) places. `kind` is a `Decay`, or GIVEN_PHOTON."""
 
     def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
         """The coincidences that begin at the `own` singles. The others are their surroundings."""
@@ -108,6 +120,10 @@ def resolve(name: str) -> Backend:
     raise BackendError(f"the {name} backend is not available: {found}")
 
 
+def on_cpu() -> Backend:
+    return resolve("numpy" if isinstance(probe("native"), str) else "native")
+
+
 def cuda_fault() -> str | None:
     """The error that made this process leave its GPU, if there was one."""
     return _faults[0] if _faults else None
@@ -127,4 +143,4 @@ def run(name: str, work: Callable[[Backend], T]) -> T:
         if name != "auto":
             raise BackendError(f"the cuda backend failed: {error}") from error
         _log.warning("warning: CUDA failed, so this batch and all later ones run on the CPU: %s", error)
-    return work(resolve("numpy" if isinstance(probe("native"), str) else "native"))
+    return work(on_cpu())

@@ -9,6 +9,7 @@ import numpy as np
 from ..values.checks import on_device
 from ..values.errors import BackendError
 from ..values.vertices import Vertices, arrays_of, result_layout
+from .settings import Settings
 
 
 def on_host(arrays: Sequence[Any]) -> list[np.ndarray]:
@@ -28,7 +29,7 @@ def on_card(vertices: Vertices) -> Vertices:
     return Vertices(position, time, covariance, chi2, status, vertices.backend)
 
 
-def new_vertices(n: int, settings: np.ndarray, backend: str, empty: Callable[..., Any] = np.empty) -> Vertices:
-    layout = result_layout(bool(settings["integer_times"][0]))
+def new_vertices(n: int, settings: Settings, backend: str, empty: Callable[..., Any] = np.empty) -> Vertices:
+    layout = result_layout(bool(settings.layout["integer_times"][0]))
     position, time, covariance, chi2, status = (empty((n, *shape), dtype) for shape, dtype in layout)
     return Vertices(position, time, covariance, chi2, status, backend)

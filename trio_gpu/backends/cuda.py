@@ -14,7 +14,8 @@ from .cuda_device import Device
 from .cuda_projection import DeviceEstimate
 from .cuda_vertices import VertexFeeder
 from .rules import Count, Found, sorter_columns, with_room
-from .world import MOST_CRYSTALS, Decay, Singles, World, singles_from
+from .settings import Settings
+from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
 
 
 class Cuda:
@@ -26,7 +27,7 @@ class Cuda:
         self._worlds: weakref.WeakKeyDictionary[World, list[Any]] = weakref.WeakKeyDictionary()
         self.detail = f"{self._device.name}, CuPy {self._device.cupy.__version__}"
 
-    def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
+    def vertices(self, method: str, settings: Settings, events: Sequence[Any], threads: int | None) -> Vertices:
         if on_device(events[0]):
             return self._feeder.from_device(f"vertex_{method}", settings, events)
         return self._feeder.from_host(f"vertex_{method}", settings, events, threads or core_count())
@@ -34,12 +35,13 @@ class Cuda:
     def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> DeviceEstimate:
         return DeviceEstimate(self._device, image, sensitivity)
 
-    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
+        check_photons(kind, places)
         device, cupy, n = self._device, self._device.cupy, places.shape[1]
 
         def work() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             if world not in self._worlds:
-                self._worlds[world] = [device.upload(world.tables), device.upload(world.mu_map)]
+                self._worlds[world] = list(map(device.upload, (world.tables, world.detector.geometry, world.mu_map)))
             numbers, values = (
                 cupy.empty((3, MOST_CRYSTALS * n), np.int32),
                 cupy.empty((2, MOST_CRYSTALS * n), np.float32),

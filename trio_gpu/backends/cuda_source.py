@@ -17,13 +17,14 @@ DRIVERS = ("cuda_vertex.cu", "cuda_projector.cu", "cuda_transport.cu", "cuda_sor
 # CuPy checks neither the number nor the types of arguments, so every launch is cast from these.
 # A string is a device array of that type, and a dtype is passed by value.
 _INT = np.dtype(np.int32)
-_VERTEX = ("float32", "int64", "float32", "float32", "int64", "float32", "float32", "uint8", _INT, SETTINGS)
+_EVENTS_AND_VERTICES = ("float32", "int64", "float32", "float32", "int64", "float32", "float32", "uint8")
+_VERTEX = (*_EVENTS_AND_VERTICES, "float32", "float32", _INT, SETTINGS)
 SIGNATURES: dict[str, tuple[str | np.dtype, ...]] = {f"vertex_{method}": _VERTEX for method in METHODS}
 SIGNATURES |= {
     "project": ("float32",) * 4 + ("float64",) + (_INT,) * 5,
     "fold": ("float32", "float64", _INT, _INT),
     "update": ("float32", "float32", "float64", "float32", "float64", STEP),
-    "transport": ("float32",) * 3 + ("int32", "float32", "float32", "int32", _INT, _INT, KEY, WORLD),
+    "transport": ("float32",) * 4 + ("int32", "float32", "float32", "int32", _INT, _INT, KEY, WORLD),
     "sort": ("float32",) * 4 + ("int64", "int32", "int32") + (_INT,) * 4 + (RULES,),
 }
 

@@ -15,6 +15,7 @@ from ..values.vertices import Vertices, arrays_of, result_layout
 from .cpu import new_vertices
 from .cuda_device import CudaOutOfMemory, Device, guarded
 from .cuda_source import BLOCK
+from .settings import Settings
 
 _MOST_EVENTS = 1 << 18  # per launch: fills any card, and stays far from a display's watchdog
 _SLOTS = 3  # one chunk uploading, one computing, one downloading
@@ -53,10 +54,20 @@ def _copy(targets: Sequence[np.ndarray], sources: Sequence[np.ndarray], part: sl
 class VertexFeeder:
     def __init__(self, device: Device) -> None:
         self._device, self._pinned_bytes = device, 0
+        self._hosted: tuple[np.ndarray, ...] = ()
+        self._tables: list[Any] = []
         self._slots: dict[int, _Slot] = {}
         self._stagers = ThreadPoolExecutor(min(core_count(), _MOST_STAGERS), "trio-stage")
         free = device.run(device.free_bytes)
         self._chunk = int(min(_MOST_EVENTS, max(BLOCK, free // 4 // (_SLOTS * sum(_BYTES)))))
+
+    def _upload_tables(self, settings: Settings) -> None:
+        """The last scanner's stay on the card. They are whole before any stream reads them."""
+        wanted = settings.detector.geometry, settings.response
+        if list(map(id, wanted)) != list(map(id, self._hosted)):
+            with self._device.stream:
+                self._tables, self._hosted = list(map(self._device.upload, wanted)), wanted
+            self._device.stream.synchronize()
 
     def _slot(self, turn: int, n: int) -> _Slot:
         """Made when first needed, and made anew when a larger one is."""
@@ -69,7 +80,7 @@ class VertexFeeder:
     def _release(self, size: int) -> None:
         self._pinned_bytes -= size
 
-    def _pinned_results(self, n: int, settings: np.ndarray) -> Vertices | None:
+    def _pinned_results(self, n: int, settings: Settings) -> Vertices | None:
         if n < BLOCK or self._pinned_bytes + n * sum(_BYTES[3:]) > _MOST_PINNED_BYTES:
             return None
         with suppress(CudaOutOfMemory):
@@ -91,17 +102,18 @@ class VertexFeeder:
         for other in others:
             other.result()
 
-    def _send(self, slot: _Slot, kernel: str, settings: np.ndarray, results: Sequence[np.ndarray]) -> None:
+    def _send(self, slot: _Slot, kernel: str, settings: Settings, results: Sequence[np.ndarray]) -> None:
         n = len(results[0])
         arrays = [array[:n] for array in slot.device]
         with slot.stream:
             for host, array in zip(slot.inputs, arrays, strict=False):
                 array.set(host[:n], stream=slot.stream)
-            self._device.launch(kernel, n, *arrays, n, settings)
+            self._device.launch(kernel, n, *arrays, *self._tables, n, settings.layout)
             for host, array in zip(results, arrays[3:], strict=True):
                 array.get(stream=slot.stream, out=host.view(array.dtype), blocking=False)
 
-    def _pipeline(self, kernel: str, settings: np.ndarray, events: Sequence[np.ndarray], threads: int) -> Vertices:
+    def _pipeline(self, kernel: str, settings: Settings, events: Sequence[np.ndarray], threads: int) -> Vertices:
+        self._upload_tables(settings)
         pinned = self._pinned_results(len(events[1]), settings)
         found = new_vertices(len(events[1]), settings, "cuda") if pinned is None else pinned
         parts = slices(len(found), self._chunk)
@@ -126,10 +138,10 @@ class VertexFeeder:
                 slot.stream.synchronize()
         return found
 
-    def from_host(self, kernel: str, settings: np.ndarray, events: Sequence[np.ndarray], threads: int) -> Vertices:
+    def from_host(self, kernel: str, settings: Settings, events: Sequence[np.ndarray], threads: int) -> Vertices:
         return self._device.run(lambda: self._pipeline(kernel, settings, events, threads))
 
-    def from_device(self, kernel: str, settings: np.ndarray, events: Sequence[Any]) -> Vertices:
+    def from_device(self, kernel: str, settings: Settings, events: Sequence[Any]) -> Vertices:
         device, cupy = self._device, self._device.cupy
         if {array.device.id for array in events} | {guarded(lambda: cupy.cuda.Device().id)} != {device.number}:
             raise InputError(
@@ -141,12 +153,13 @@ class VertexFeeder:
         types = (np.float32, found.time_ps.dtype, np.float32)
 
         def work() -> None:
+            self._upload_tables(settings)
             for part in slices(len(found), self._chunk):
                 n = part.stop - part.start
                 arrays = [cupy.ascontiguousarray(a[part], dtype) for a, dtype in zip(events, types, strict=True)]
                 arrays += [array[part] for array in arrays_of(found)]
                 arrays[1], arrays[4] = arrays[1].view(np.int64), arrays[4].view(np.int64)
-                device.launch(kernel, n, *arrays, n, settings)
+                device.launch(kernel, n, *arrays, *self._tables, n, settings.layout)
 
         device.run_and_wait(work)
         return found

@@ -18,8 +18,8 @@ from .cpu import new_vertices, on_host
 from .cpu_projection import HostEstimate
 from .projection import Pass, footprint_voxels
 from .rules import Count, Found, sorter_columns, with_room
-from .settings import METHODS
-from .world import MOST_CRYSTALS, Decay, Singles, World, singles_from
+from .settings import METHODS, Settings
+from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
 
 _BY_LEVEL = ("portable", "avx2", "avx512")
 _CHUNK = 32_768
@@ -41,13 +41,13 @@ def _load(build: str) -> ctypes.CDLL:
         raise BackendError(
             f"the native module {cause}: install a C++17 compiler (g++ or clang++), then reinstall trio-gpu"
         ) from error
-    if not hasattr(library, "trio_sort"):
+    if not hasattr(library, "trio_interface_3"):
         raise BackendError("the native module is that of an earlier release: reinstall trio-gpu")
     pointer, small, large = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.trio_reconstruct.argtypes = [small, large, small, pointer, pointer]
     library.trio_project.argtypes = [pointer] * 4 + [large] * 3 + [small] * 4
     library.trio_update.argtypes = [pointer] * 4 + [small] * 2 + [pointer]
-    library.trio_transport.argtypes = [pointer] * 6 + [small] * 2 + [pointer] * 2
+    library.trio_transport.argtypes = [pointer] * 7 + [small] * 2 + [pointer] * 2
     library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [pointer]
     for name in ("reconstruct", "project", "update", "sort"):
         getattr(library, f"trio_{name}").restype = None
@@ -75,7 +75,7 @@ class Native:
         self._library = _load(self.build)
         self.detail = f"{self.build} build, {core_count()} cores"
 
-    def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
+    def vertices(self, method: str, settings: Settings, events: Sequence[Any], threads: int | None) -> Vertices:
         positions, times, energies = on_host(events)
         found = new_vertices(len(times), settings, self.name)
         real = np.float32 if positions.dtype == energies.dtype == np.float32 else np.float64
@@ -86,10 +86,12 @@ class Native:
                 np.require(times[part], found.time_ps.dtype, ("C", "A")),
                 np.require(energies[part], real, ("C", "A")),
                 *(array[part] for array in arrays_of(found)),
+                settings.detector.geometry,
+                settings.response,
             ]
-            pointers = (ctypes.c_void_p * 8)(*(array.ctypes.data for array in arrays))
+            pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
             self._library.trio_reconstruct(
-                METHODS.index(method), len(arrays[1]), real is np.float64, pointers, settings.ctypes.data
+                METHODS.index(method), len(arrays[1]), real is np.float64, pointers, settings.layout.ctypes.data
             )
 
         threads = threads or core_count()
@@ -135,11 +137,12 @@ class Native:
         project, update = (partial(kernel, threads or core_count()) for kernel in (self._project, self._update))
         return HostEstimate(project, update, *(np.ascontiguousarray(a, np.float32) for a in (image, sensitivity)))
 
-    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
+        check_photons(kind, places)
         places, n = np.ascontiguousarray(places, np.float32), places.shape[1]
         numbers, values = np.empty((3, MOST_CRYSTALS * n), np.int32), np.empty((2, MOST_CRYSTALS * n), np.float32)
         lost_kev = np.empty(n, np.float32)
-        arrays = _pointers(places, world.tables, world.mu_map, numbers, values, lost_kev)
+        arrays = _pointers(places, world.tables, world.detector.geometry, world.mu_map, numbers, values, lost_kev)
         count = self._library.trio_transport(*arrays, n, kind, *_pointers(key, world.layout))
         return singles_from(numbers[:, :count], values[:, :count], lost_kev)
 

@@ -12,7 +12,8 @@ from .cpu import new_vertices, on_host
 from .cpu_projection import HostEstimate
 from .numpy_kernels import projector, sorter, transport, update, vertex
 from .rules import Found, sorter_columns
-from .world import Decay, Singles, World
+from .settings import Settings
+from .world import Singles, World
 
 _CHUNK = 16_384  # the working set stays in the cache, and the cost of each call is spread thin
 
@@ -21,14 +22,14 @@ class NumPy:
     name = "numpy"
     detail = f"NumPy {np.__version__}"
 
-    def vertices(self, method: str, settings: np.ndarray, events: Sequence[Any], threads: int | None) -> Vertices:
+    def vertices(self, method: str, settings: Settings, events: Sequence[Any], threads: int | None) -> Vertices:
         positions, times, energies = on_host(events)
         found = new_vertices(len(times), settings, self.name)
 
         def work(part: slice) -> None:
             clock = times[part].astype(found.time_ps.dtype)
             with np.errstate(all="ignore"):
-                results = vertex.reconstruct(method, settings[0], positions[part], clock, energies[part])
+                results = vertex.reconstruct(method, settings, positions[part], clock, energies[part])
             for array, result in zip(arrays_of(found), results, strict=True):
                 array[part] = result
 
@@ -38,7 +39,7 @@ class NumPy:
     def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> HostEstimate:
         return HostEstimate(projector.project, update.update, image.astype(np.float32), sensitivity.astype(np.float32))
 
-    def transport(self, world: World, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
         with np.errstate(all="ignore"):
             return transport.transport(world, kind, places.astype(np.float32), key[0])
 

@@ -1,5 +1,7 @@
 """Before a GPU is trusted, a small batch through each of its kernels is compared with NumPy."""
 
+import dataclasses
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..physics.decay import three_photons
 from ..physics.materials import rough_tables
 from ..values.errors import BackendError
 from ..values.events import Events
+from ..values.geometry.crystals import Crystals
 from ..values.hits import Hits
 from ..values.presets import PRESETS
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
@@ -21,6 +24,25 @@ from .world import Decay, new_key, world_of
 
 if TYPE_CHECKING:
     from . import Backend
+
+
+BLOCKS = Scanner(
+    radius_mm=200,
+    crystal_width_mm=4,
+    crystal_height_mm=6,
+    block_around=8,
+    block_along=6,
+    timing_power=0.5,
+    layout={"sides": 12, "blocks_around": 3, "blocks_along": 12, "crystal_gap_mm": 0.2, "block_gap_mm": 1},
+)
+
+
+def _tilted(scanner: Scanner) -> Scanner:
+    """Its crystals' heights do not run along z, which the kernels treat apart."""
+    columns, (cosine, sine) = dict(scanner.geometry.as_table()), (np.cos(0.02), np.sin(0.02))
+    for y, z in (("y_mm", "z_mm"), ("ny", "nz"), ("hy", "hz")):
+        columns[y], columns[z] = cosine * columns[y] - sine * columns[z], sine * columns[y] + cosine * columns[z]
+    return Scanner(crystals=Crystals(columns))
 
 
 def _expect(what: str, got: np.ndarray, wanted: np.ndarray, absolute: float, relative: float = 0) -> None:
@@ -35,19 +57,25 @@ def _blurred_events(scanner: Scanner, rng: np.random.Generator) -> Events:
     direction, energy = three_photons(rng, 1200)
     origin = rng.uniform(-100, 100, (3, 1, 1200))
     enters, flight = detector.enters(scanner, origin, direction)
-    time, energy = (
-        detector.smear_time(rng, scanner, flight / LIGHT_MM_PER_PS),
-        detector.smear_energy(rng, scanner, energy),
-    )
+    time = detector.smear_time(rng, scanner, flight / LIGHT_MM_PER_PS, energy)
+    energy = detector.smear_energy(rng, scanner, energy)
     seen = (enters & (energy > detector.DEFAULT_THRESHOLD_KEV)).all(axis=0)
     return Events((origin + flight * direction).T[seen], time.T[seen], energy.T[seen])
 
 
-def check_vertices(backend: "Backend", scanner: Scanner = PRESETS["quadra"]) -> None:
+def _in_crystals(events: Events, scanner: Scanner) -> Events:
+    """Those whose hits lie in crystals, a little behind the bore's wall. They move to the crystals' centres."""
+    crystal = scanner.geometry.crystal_at((events.positions_mm.reshape(-1, 3) * [1.04, 1.04, 1]).T)
+    centres = scanner.geometry.centres(crystal).T.reshape(-1, 3, 3)
+    return dataclasses.replace(events, positions_mm=centres)[(crystal.reshape(-1, 3) >= 0).all(axis=1)]
+
+
+def check_vertices(backend: "Backend", scanner: Scanner = PRESETS["quadra"], block_readout: bool = False) -> None:
     events = _blurred_events(scanner, np.random.default_rng(1))
+    events = _in_crystals(events, scanner) if block_readout else events
     for method, clock in [(method, np.float64) for method in METHODS] + [("trio", np.int64)]:
         arrays = events.positions_mm, events.times_ps.astype(clock), events.energies_kev
-        settings = kernel_settings(scanner, DEFAULT_ITERATIONS, arrays[1].dtype)
+        settings = kernel_settings(scanner, DEFAULT_ITERATIONS, arrays[1].dtype, block_readout)
         got, wanted = (each.vertices(method, settings, arrays, None) for each in (backend, NumPy()))
         _expect(f"{method}'s status", got.status, wanted.status, 0)
         _expect(f"{method}'s position", got.position_mm, wanted.position_mm, 0.1)
@@ -77,9 +105,11 @@ def check_transport(backend: "Backend") -> None:
     rng = np.random.default_rng(1)
     affine = np.column_stack([40 * np.eye(3), np.full(3, -100)])
     mapped = from_mu_map(Volume(rng.uniform(0, 0.2, (6, 6, 6)).astype(np.float32), affine))
-    for kind, body in zip(Decay, (AIR, water_cylinder((100, 200)), mapped), strict=True):
-        world = world_of(PRESETS["quadra"], body, rough_tables(body.most_per_cm))
-        places = rng.uniform(-8, 8, (3, 300)) + [[420 * (kind == Decay.LUTETIUM)], [0], [0]]
+    cases = zip(Decay, (AIR, water_cylinder((100, 200)), mapped), strict=True)
+    for scanner, (kind, body) in itertools.product((PRESETS["quadra"], BLOCKS), cases):
+        world = world_of(scanner, body, rough_tables(scanner, body.most_per_cm))
+        in_crystals = kind == Decay.LUTETIUM
+        places = scanner.geometry.random_points(rng, 300) if in_crystals else rng.uniform(-8, 8, (3, 300))
         key, sums = new_key(rng), []
         for singles in (each.transport(world, kind, places, key) for each in (backend, NumPy())):
             columns = singles.energy_kev, singles.time_ps, singles.clean, singles.crystal
@@ -101,3 +131,5 @@ def check_sorter(backend: "Backend") -> None:
 def self_test(backend: "Backend") -> None:
     for check in (check_vertices, check_projector, check_transport, check_sorter):
         check(backend)
+    for scanner in (PRESETS["quadra-10pct-fwhm"], BLOCKS, _tilted(BLOCKS)):
+        check_vertices(backend, scanner, block_readout=True)

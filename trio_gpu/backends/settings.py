@@ -1,32 +1,45 @@
-"""What the vertex kernel is told, as laid out in kernels/model.h."""
+"""What the vertex kernel is told, as laid out in kernels/placement.h."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..physics.detector import coarsest_step_ps
+from ..physics.readout import RESPONSE_KEV, response_tables
+from ..values.geometry.ring import Ring
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
+from .detector import DETECTOR, Detector, detector_of
 
 METHODS = ("trio", "treco", "ereco")
 DEFAULT_ITERATIONS = 4
 MAX_ITERATIONS = 1000
 
-_FLOATS = "time_weight energy_weight radius_mm half_length_mm depth_sigma_mm arc_sigma_mm axial_sigma_mm time_limit_ps"
 SETTINGS = np.dtype(
-    [(name, np.float32) for name in _FLOATS.split()] + [("iterations", np.int32), ("integer_times", np.int32)],
+    [("detector", DETECTOR)]
+    + [(name, np.float32) for name in ("time_sigma_mm", "timing_power", "energy_weight", "time_limit_ps")]
+    + [(name, np.int32) for name in ("block_readout", "iterations", "integer_times")],
     align=True,
 )
+_NO_RESPONSE = np.zeros((3, RESPONSE_KEV), np.float32)
 
 
-def kernel_settings(scanner: Scanner, iterations: int, time_type: Any) -> np.ndarray:
-    """The `Settings` struct, as an array of one."""
+@dataclass(frozen=True, eq=False)
+class Settings:
+    layout: np.ndarray  # the struct, as an array of one
+    detector: Detector
+    response: np.ndarray
+
+
+def kernel_settings(scanner: Scanner, iterations: int, time_type: Any, block_readout: bool = False) -> Settings:
+    """`block_readout` says that a ring's hits are a real detector's. Those of any other scanner always are."""
     integer_times = time_type.kind != "f"
     limit = math.inf
     if not integer_times:
         limit = 2.0 ** (math.floor(math.log2(coarsest_step_ps(scanner))) + 1 + min(np.finfo(time_type).nmant, 52))
-    weights = (1 / (LIGHT_MM_PER_PS * scanner.time_sigma_ps), 1 / scanner.energy_eta)
-    sigmas = (size / math.sqrt(12) for size in scanner.geometry.crystal_mm)
-    return np.array(
-        [(*weights, scanner.radius_mm, scanner.length_mm / 2, *sigmas, limit, iterations, integer_times)], SETTINGS
-    )
+    detector = detector_of(scanner.geometry)
+    block_readout = block_readout or not isinstance(scanner.geometry, Ring)
+    response = LIGHT_MM_PER_PS * scanner.time_sigma_ps, scanner.timing_power, 1 / scanner.energy_eta
+    layout = np.array([(detector.layout[0], *response, limit, block_readout, iterations, integer_times)], SETTINGS)
+    return Settings(layout, detector, response_tables(scanner) if block_readout else _NO_RESPONSE)

@@ -8,14 +8,19 @@ import numpy as np
 
 from ..physics import materials
 from ..physics.body import WATER_PER_CM, Body
+from ..physics.composition import crystal_composition
+from ..physics.electrons import radiated_per_kev
 from ..values.errors import InputError
 from ..values.scanner import Scanner
+from .detector import DETECTOR, Detector, detector_of
 
 MOST_CRYSTALS = 12
-_RING = "radius_mm outer_radius_mm half_length_mm crystals_per_ring rings block_around block_along"
+GIVEN_PHOTON = 1  # in place of a `Decay`: one photon, whose direction and energy come below its place
+_CRYSTALS = "reflector_per_mm radiated_per_kev"
 _BODY = "body_x_mm body_y_mm body_radius_mm body_low_mm body_high_mm body_per_mm soft_per_mm bone_per_mm"
 WORLD = np.dtype(
-    [(name, np.float32) for name in f"{_RING} {_BODY}".split()]
+    [("detector", DETECTOR)]
+    + [(name, np.float32) for name in f"{_CRYSTALS} {_BODY}".split()]
     + [("to_voxel", np.float32, 12), ("map_x", np.int32), ("map_y", np.int32), ("map_z", np.int32)],
     align=True,
 )
@@ -34,6 +39,7 @@ class Decay(IntEnum):
 class World:
     layout: np.ndarray  # the struct, as an array of one
     tables: np.ndarray
+    detector: Detector
     mu_map: np.ndarray  # flat, in 1/mm; one zero where there is none
 
 
@@ -41,28 +47,35 @@ class Singles(NamedTuple):
     """Unblurred, a row for each block that got energy, in the order of their decays."""
 
     decay: np.ndarray
-    crystal: np.ndarray  # ring * crystals_per_ring + place around the ring
+    crystal: np.ndarray  # its number in the scanner's geometry
     clean: np.ndarray
     energy_kev: np.ndarray
     time_ps: np.ndarray  # since the decay
-    lost_kev: np.ndarray  # for each decay: what stayed in the body or left the scanner
+    lost_kev: np.ndarray  # for each decay: what stayed in the body or a gap, or left the scanner
 
 
 def world_of(scanner: Scanner, body: Body, tables: np.ndarray | None = None) -> World:
     """`tables` takes the place of the real cross sections."""
     mu_map = body.mu_map
-    if max(scanner.rings * scanner.crystals_per_ring, mu_map.data.size if mu_map else 0) >= 2**31:
+    if max(scanner.geometry.count, mu_map.data.size if mu_map else 0) >= 2**31:
         raise InputError("photons cannot be followed through over 2^31 crystals or voxels", "scanner")
-    ring = (scanner.radius_mm, scanner.radius_mm + scanner.crystal_depth_mm, scanner.length_mm / 2)
-    crystals = (scanner.crystals_per_ring, scanner.rings, scanner.block_around, scanner.block_along)
+    detector, composition = detector_of(scanner.geometry), crystal_composition(scanner)
+    crystals = (detector.layout[0], scanner.reflector_density_g_cm3 * WATER_PER_CM / 10, radiated_per_kev(composition))
     cylinder = (*body.centre_mm, body.radius_mm, body.low_mm, body.high_mm)
     tissue = (WATER_PER_CM / 10, materials.SOFT_PER_CM / 10, materials.BONE_PER_CM / 10)
     lattice = (mu_map.to_index.ravel(), *mu_map.data.shape) if mu_map else (np.zeros(12), 0, 0, 0)
     return World(
-        np.array([(*ring, *crystals, *cylinder, *tissue, *lattice)], WORLD),
+        np.array([(*crystals, *cylinder, *tissue, *lattice)], WORLD),
         materials.transport_tables(scanner, body.most_per_cm) if tables is None else tables,
+        detector,
         mu_map.data.ravel() / np.float32(10) if mu_map else np.zeros(1, np.float32),
     )
+
+
+def check_photons(kind: int, places: np.ndarray) -> None:
+    """The kernels index their tables by the energy."""
+    if len(places) != (7 if kind == GIVEN_PHOTON else 3) or not (places[6:] < materials.MOST_KEV).all():
+        raise ValueError(f"a given photon has a place, a direction, and an energy under {materials.MOST_KEV} keV")
 
 
 def new_key(rng: np.random.Generator) -> np.ndarray:

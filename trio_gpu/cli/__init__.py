@@ -14,12 +14,12 @@ from .arguments import Parser, print_warning, printable
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from . import diagnose, image, reconstruct, scan, simulate, study
+    from . import diagnose, image, reconstruct, scan, scanner, simulate, study
 
     parser = Parser(prog="trio", description="Vertices and images from three-photon PET events, in mm, ps and keV.")
     parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (reconstruct, image, scan, simulate, study, diagnose):
+    for module in (reconstruct, image, scanner, scan, simulate, study, diagnose):
         module.register(commands)
     arguments = parser.parse_args(argv)
     with warnings.catch_warnings():
@@ -52,6 +52,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _run(argv)
     except (KeyboardInterrupt, Cancelled):
         print("trio: interrupted; no unfinished output was kept", file=sys.stderr)
+        exec(
+            ""
+        )  # an interrupt that passed through an exec, as in a dataclass's import, would still kill Python at exit
         return 130
     except MemoryError:
         message = "out of memory"

@@ -74,7 +74,7 @@ def _limit(text: str) -> tuple[str, float]:
 
 def add_scanner(parser: Any, from_file: bool = False) -> None:
     default = "the one that the input records, or else quadra" if from_file else "quadra"
-    text = f"a preset ({', '.join(PRESETS)}) or a TOML file; default: {default}"
+    text = f"a preset ({', '.join(PRESETS)}) or a file, as trio scanner takes; default: {default}"
     parser.add_argument("--scanner", default=None if from_file else "quadra", help=text)
 
 

@@ -26,6 +26,7 @@ def register(commands: Any) -> None:
     add("--seconds", type=float, required=True, metavar="S", help="10 MBq give about 33 million singles a second")
     text = "a number, one for each source in the order given, or a NIfTI map; default: %(default)s"
     add("--three-photon-fraction", type=_fraction, default=DEFAULT_FRACTION, metavar="F", help=text)
+    add("--crystal-ids", action="store_true", help="write each single's crystal id in place of its position")
     add("--intrinsic-mbq", type=float, metavar="A", help="of the crystals' Lu-176; default: the scanner's")
     shared.add_scanner(parser)
     add_randomness(parser)
@@ -49,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     for path in maps:
         image_ending(path, NIFTI_ENDINGS)
     names = "activity_mbq seconds water_cylinder mu_map ct three_photon_fraction intrinsic_mbq threshold_kev"
-    options = shared.chosen(arguments, f"{names} scanner seed threads backend")
+    options = shared.chosen(arguments, f"{names} crystal_ids scanner seed threads backend")
     scan = simulate_scan(sources_of(arguments.sources), truth=not arguments.no_truth, **options)
     for path, truth in ((arguments.save_activity, scan.activity), (arguments.save_mu_map, scan.mu_map)):
         if path:

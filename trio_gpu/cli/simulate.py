@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from .. import write_events
-from ..interface import DEFAULT_THRESHOLD_KEV, check_output
+from ..interface import check_output
 from ..simulation import ActivityMap, Cylinder, HotRods, Point, Sphere, simulate_chunks
 from ..values.events import Events
 from ..values.progress import progress_bar
+from ..values.scanner_values import as_scanner
 from . import arguments as shared
 
 _SOURCES: dict[str, Callable[[Any], Any]] = {
@@ -23,8 +24,8 @@ _SOURCES: dict[str, Callable[[Any], Any]] = {
 
 def add_randomness(parser: Any) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
-    text = "on each measured energy; default: %(default)s"
-    parser.add_argument("--threshold-kev", type=float, default=DEFAULT_THRESHOLD_KEV, metavar="E", help=text)
+    text = "on each measured energy; default: the scanner's, or else 30"
+    parser.add_argument("--threshold-kev", type=float, metavar="E", help=text)
 
 
 def add_sources(parser: Any) -> None:
@@ -68,7 +69,8 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, [path for kind, path in arguments.sources if kind == "activity-map"])
     by_kind = sorted(arguments.sources, key=lambda each: list(_SOURCES).index(each[0]))  # what a seed gives rests on it
-    recorded = shared.chosen(arguments, "scanner seed threshold_kev")
+    recorded = shared.chosen(arguments, "seed threshold_kev")
+    recorded["scanner"] = as_scanner(arguments.scanner)
     background = shared.chosen(arguments, "accidental two_photon scattered")
     chunks = simulate_chunks(arguments.n, sources_of(by_kind), **recorded, **background)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from .. import plots
-from ..interface import METHOD_NAMES, Reading, check_output, save_png, typical_event, write_tables
+from ..interface import METHOD_NAMES, Reading, check_output, save_png, threshold_for, typical_event, write_tables
 from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
 from ..values.errors import InputError, need
@@ -53,7 +53,8 @@ def study(arguments: argparse.Namespace) -> None:
     for name, figure in figures.items():
         save_png(figure, folder / f"{name}.png")
 
-    print(f"{scanner}\n21 positions, {arguments.events:,} events each, threshold {arguments.threshold_kev:g} keV\n")
+    threshold_kev = threshold_for(scanner, arguments.threshold_kev)
+    print(f"{scanner}\n21 positions, {arguments.events:,} events each, threshold {threshold_kev:g} keV\n")
     print("method       mean error (mm)   paper   largest bias (mm)   unsolved    in 95% ellipsoid")
     for method, name in METHOD_NAMES.items():
         mine = [row for row in rows if row.method == method]

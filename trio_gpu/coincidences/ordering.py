@@ -166,6 +166,17 @@ def can_stream(spans: Sequence[Span]) -> bool:
     return True
 
 
+def nearly_in_time(batches: Iterable[Hits], slack_ps: int) -> Iterator[Hits]:
+    """Of one run's hits, which were in order before each moved by up to `slack_ps`."""
+    held: list[Hits] = []
+    for batch in filter(len, batches):
+        hits = in_order(join_hits([*held, batch]), BY_TIME)
+        cut = int(hits.time_ps.searchsorted(hits.time_ps[-1] - 2 * slack_ps))
+        held = [hits[cut:]]
+        yield hits[:cut]
+    yield from held
+
+
 def streamed_in_time(batches: Iterable[Hits], spans: Sequence[Span], slack_ps: int) -> Iterator[Hits]:
     """Blocks in the order of run and time. `spans` describes the batches, give or take `slack_ps`."""
     held: list[Hits] = []

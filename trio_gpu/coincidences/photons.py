@@ -6,23 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.detector import DEFAULT_THRESHOLD_KEV, default_window_ps
+from ..physics.detector import default_window_ps, most_blur_ps, most_offset_ps, threshold_for
 from ..values.account import Account
 from ..values.hits import HitKind, Hits, Stage, label, with_columns
 from ..values.scanner import Scanner
 from ..values.vertices import NO_TIME
-from . import ordering, steps
+from . import blocks, ordering, steps
 from .groups import cluster_starts, numbered, starts_of, whole_clusters
 from .response import highest_annihilation_kev, smeared, within_energies
 
 _DECAY_WINDOWS = 4  # hits this many windows apart are not of one decay, even in a far larger scanner
 _LONGEST_DELAY_PS = 1e7  # seventy lifetimes of o-Ps: not even a prompt photon comes so early
-_BLUR_SIGMAS = 10
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """How the hits of one id space are read. `rng` is there if they are to be smeared."""
+    """How the hits of one id space are read. `rng` is there if they are to be smeared.
+
+    Steps are joined by photon, or `by_block` as the scanner would read them out.
+    """
 
     scanner: Scanner
     kind: HitKind
@@ -30,10 +32,18 @@ class Grouping:
     window_ps: float | None = None
     energy_window_kev: tuple[float, float] | None = None
     rng: np.random.Generator | None = None
+    by_block: bool = False
 
     @property
     def window(self) -> float:
         return self.window_ps or default_window_ps(self.scanner)
+
+    def from_steps(self, hits: Hits, decay: np.ndarray) -> Hits:
+        by_track = self.kind.stage == Stage.TRACKED_STEPS
+        photon = steps.owners_by_track(hits, decay) if by_track else steps.owners_by_place(hits, decay, self.scanner)
+        if self.by_block:
+            return blocks.read_out(hits, decay, photon, self.scanner, self.account)
+        return steps.annihilation_photons(steps.joined(hits, photon), self.account)
 
     def blurred(self, hits: Hits) -> Hits:
         return smeared(hits, self.scanner, self.rng, self.account) if self.rng else hits
@@ -41,7 +51,7 @@ class Grouping:
     def accepted(self, hits: Hits, with_prompts: bool = False) -> Hits:
         if self.energy_window_kev:
             return within_energies(hits, *self.energy_window_kev, "", self.account)
-        low = DEFAULT_THRESHOLD_KEV if self.rng else -math.inf
+        low = threshold_for(self.scanner) if self.rng else -math.inf
         high = highest_annihilation_kev(self.scanner) if self.kind.raw and not with_prompts else math.inf
         if math.isinf(low) and math.isinf(high):
             return hits
@@ -70,15 +80,11 @@ def _decays(hits: Hits, grouping: Grouping) -> Hits:
 
 def photons_by_id(batches: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
     """Blocks of whole decays, which the label `decay` numbers."""
-    blocks = batches if grouping.kind.by_entry else ordering.sorted_blocks(batches, ordering.BY_ID)
-    for hits in filter(len, blocks):
+    in_order = batches if grouping.kind.by_entry else ordering.sorted_blocks(batches, ordering.BY_ID)
+    for hits in filter(len, in_order):
         hits = _decays(hits, grouping)
-        if grouping.kind.stage == Stage.TRACKED_STEPS:
-            hits = steps.joined(hits, steps.owners_by_track(hits, hits.labels["decay"]))
-        elif grouping.kind.stage == Stage.LOOSE_STEPS:
-            hits = steps.joined(hits, steps.owners_by_place(hits, hits.labels["decay"], grouping.scanner))
         if grouping.kind.stage != Stage.SINGLES:
-            hits = steps.annihilation_photons(hits, grouping.account)
+            hits = grouping.from_steps(hits, hits.labels["decay"])
         yield grouping.accepted(grouping.blurred(hits))
 
 
@@ -90,18 +96,16 @@ def _timed(hits: Hits, account: Account) -> Hits:
 
 
 def _in_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], slack_ps: int) -> Iterator[Hits]:
-    if not spans and not slack_ps:
-        return iter(batches)
-    if spans and ordering.can_stream(spans):
+    if not spans:
+        return ordering.nearly_in_time(batches, slack_ps) if slack_ps else iter(batches)
+    if ordering.can_stream(spans):
         return ordering.streamed_in_time(batches, spans, slack_ps)
     return ordering.sorted_blocks(batches, ordering.BY_TIME)
 
 
-def _joined_in_time(blocks: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
-    for hits in whole_clusters(blocks, steps.JOINING_PS):
-        cluster = numbered(cluster_starts(hits, steps.JOINING_PS), len(hits))
-        photons = steps.joined(hits, steps.owners_by_place(hits, cluster, grouping.scanner))
-        yield steps.annihilation_photons(photons, grouping.account)
+def _joined_in_time(batches: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
+    for hits in whole_clusters(batches, steps.JOINING_PS):
+        yield grouping.from_steps(hits, numbered(cluster_starts(hits, steps.JOINING_PS), len(hits)))
 
 
 def photons_by_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], grouping: Grouping) -> Iterator[Hits]:
@@ -111,7 +115,7 @@ def photons_by_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], gro
     """
     timed = (_timed(batch, grouping.account) for batch in batches)
     if grouping.kind.stage == Stage.SINGLES:
-        slack = int(_BLUR_SIGMAS * grouping.scanner.time_sigma_ps) + 1 if grouping.rng else 0
+        slack = most_blur_ps(grouping.scanner) + 1 if grouping.rng else most_offset_ps(grouping.scanner)
         return _in_time(map(grouping.blurred, timed), spans, slack)
     photons = _joined_in_time(_in_time(timed, spans, 0), grouping)
     return ordering.sorted_blocks(map(grouping.blurred, photons), ordering.BY_TIME) if grouping.rng else photons

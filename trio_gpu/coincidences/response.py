@@ -13,7 +13,7 @@ from ..values.vertices import NO_TIME
 
 def smeared(hits: Hits, scanner: Scanner, rng: np.random.Generator, account: Account) -> Hits:
     """With blurred times and energies. Hits that lie in the scanner's crystals move to their centres."""
-    late = detector.smear_time(rng, scanner, label(hits, "fraction_ps")).astype(np.float32)
+    late = detector.smear_time(rng, scanner, label(hits, "fraction_ps"), hits.energy_kev).astype(np.float32)
     energy = detector.smear_energy(rng, scanner, np.maximum(hits.energy_kev, 0)).astype(np.float32)
     whole = np.floor(np.nan_to_num(late))
     time = np.where(hits.time_ps == NO_TIME, NO_TIME, hits.time_ps + whole.astype(np.int64))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..values.scanner import ELECTRON_KEV, FWHM_PER_SIGMA, Scanner
-from .quality import WELL_FITTING, Sample, crystal_share, fit_chi2, fits_badly
+from .quality import WELL_FITTING, Sample, crystal_share, fit_chi2, fits_badly, too_many
 
 BACKGROUND = (
     "many triples are background, such as accidentals, scatter or two-photon decays, which the standard "
@@ -16,7 +16,9 @@ BACKGROUND = (
 )
 _TOTAL_KEV = 2 * ELECTRON_KEV
 _MEDIAN_CHI2 = 2.37
+_FEWEST_AMID_BACKGROUND = 200  # with fewer triples, poorer resolutions can explain any background
 _SIGMA_PER_MAD = 1.4826
+_NOISE_SPAN = 1.59  # the median range of three Gaussian draws, in sigmas
 
 Repair = tuple[str, Sample]
 
@@ -37,6 +39,11 @@ def _radius_mm(positions: np.ndarray) -> float:
     return float(np.median(np.hypot(positions[..., 0], positions[..., 1])))
 
 
+def _narrower_than_noise(lags: np.ndarray, scanner: Scanner) -> bool:
+    """Times that differ by less than the timing noise would make them fit anywhere, and so explain nothing."""
+    return float(np.median(lags.max(axis=1))) < 0.8 * _NOISE_SPAN * scanner.time_sigma_ps
+
+
 def _time_unit(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
     """A triple's times spread over about as many ps as the ring has mm across."""
     if not (spread := float(np.median(sample.lags.max(axis=1)))) > 0:
@@ -45,7 +52,7 @@ def _time_unit(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
     for step in (2, 1.15):
         tried = best * step ** np.arange(-4.0, 5)
         best = min(tried, key=lambda unit: _median_chi2(sample._replace(lags=sample.lags * unit), scanner))
-    if not 0.75 < best < 1.33:
+    if not 0.75 < best < 1.33 and not _narrower_than_noise(sample.lags * best, scanner):
         cause = f"the times are not in ps, but in clock ticks or another unit, of about {float(f'{best:.2g}'):g} ps"
         yield cause, sample._replace(lags=sample.lags * best)
 
@@ -95,6 +102,7 @@ def _resolutions(sample: Sample, scanner: Scanner) -> tuple[str, bool] | None:
         low, high = (tried.crt_ps, high) if _median_chi2(sample, tried) > _MEDIAN_CHI2 else (low, tried.crt_ps)
     chi2 = fit_chi2(sample, tried)
     sound = not fits_badly(chi2) and (~(chi2 < 16.3)).mean() < 0.02 + 2 / len(chi2) and tried.crt_ps < 9e4
+    sound = sound and not _narrower_than_noise(sample.lags, tried)
     timing = f"timing resolution is a CRT of about {float(f'{tried.crt_ps:.2g}'):g} ps, not {scanner.crt_ps:g}"
     energy = f"energy resolution is about {eta * FWHM_PER_SIGMA / math.sqrt(511):.0%} FWHM (energy_eta {eta:.2g})"
     if 0.75 < tried.crt_ps / scanner.crt_ps < 1.25:
@@ -107,6 +115,7 @@ def geometry(hits: np.ndarray, scanner: Scanner) -> str:
     for axes in ([1, 2, 0], [2, 0, 1]):
         if crystal_share(hits[:, axes], scanner) > 0.9:
             return f"the scanner's axis is along {'xyz'[axes[2]]} in these positions, but it must be z"
+    hits = hits - scanner.geometry.envelope.centre_mm
     terms = np.column_stack([2 * hits[:, :2], np.ones(len(hits))])
     squared = (hits[:, :2] ** 2).sum(axis=1)
     x, y, _ = np.linalg.lstsq(terms, squared)[0] if np.isfinite(squared).all() else (0, 0, 0)
@@ -134,6 +143,17 @@ def _unmended(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[str]:
     if good > 0.1:
         return [BACKGROUND, resolutions[0]] if resolutions else [BACKGROUND]
     return [BACKGROUND, "the positions, times and energies are not of the same hits or events"]
+
+
+def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[str]:
+    """Where any share of the triples may be background, a poor fit proves nothing. These causes prove themselves."""
+    n = len(chi2)
+    by_chance = (_good_share(chi2) * n + 2) / (n + 2)
+    mending = [(share, cause) for share, cause in _mending(sample, scanner, chi2) if too_many(share * n, n, by_chance)]
+    if mending:
+        return [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1]
+    resolutions = _resolutions(sample, scanner) if n >= _FEWEST_AMID_BACKGROUND else None
+    return [resolutions[0]] if resolutions and resolutions[1] else []
 
 
 def likeliest(

@@ -47,14 +47,16 @@ def with_crystal_size(scanner: Scanner) -> Scanner:
 
 def fit_chi2(sample: Sample, scanner: Scanner) -> np.ndarray:
     """On the CPU, since a sample is small."""
-    backend = backends.resolve("numpy" if isinstance(backends.probe("native"), str) else "native")
     settings = kernel_settings(with_crystal_size(scanner), DEFAULT_ITERATIONS, sample.lags.dtype)
-    return backend.vertices("trio", settings, sample[:3], 1).chi2
+    return backends.on_cpu().vertices("trio", settings, sample[:3], 1).chi2
 
 
 def crystal_share(positions: np.ndarray, scanner: Scanner) -> float:
     """Of hits, (N, 3). Flat blocks and blurred places are allowed for."""
-    return float((scanner.geometry.crystal_at(positions.T, reach_mm=2 + 0.01 * scanner.radius_mm) >= 0).mean())
+    (centre, inner, outer, length), room = scanner.geometry.envelope, 2 + 0.01 * scanner.radius_mm
+    x, y, z = (positions - centre).T
+    in_ring = (np.hypot(x, y) > inner - room) & (np.hypot(x, y) < outer + room)
+    return float((in_ring & (np.abs(z) < length / 2 + room)).mean())
 
 
 def closest_mm(positions: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backends.numpy_kernels.rules import judge
 from ..backends.rules import RULES, Count
-from ..physics.detector import default_window_ps
+from ..physics.detector import default_window_ps, difference_sigma_ps
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
 from ..values.selection import Selection
 from ..values.threads import slices
@@ -28,7 +28,7 @@ STATUS_OF = {
 def completed(selection: Selection, scanner: Scanner) -> Selection:
     """With every limit set."""
     sigma_kev = max(scanner.energy_eta * math.sqrt(ELECTRON_KEV), 5)
-    sigma_ps = math.sqrt(2) * scanner.time_sigma_ps  # of a difference
+    sigma_ps = difference_sigma_ps(scanner)
     apart_mm = 0.365 * scanner.radius_mm  # 150 mm in the Quadra; true hits are seldom under 21 degrees apart
     standard = Selection(
         window_ps=round(default_window_ps(scanner)),

@@ -31,6 +31,7 @@ class Fit:
     """Checked options of a reconstruction. Calling it reconstructs a batch.
 
     `min_probability` takes the place of the selection's own. `remote` does the fitting elsewhere.
+    `block_readout` says that the hits are a real detector's, and not the paper's ideal ones.
     """
 
     scanner: Scanner
@@ -41,6 +42,7 @@ class Fit:
     min_probability: float | None = None
     selection: Selection | None = None
     remote: Callable[..., Vertices] | None = None
+    block_readout: bool = False
 
     def __post_init__(self) -> None:
         one_of("method", self.method, METHODS)
@@ -63,8 +65,8 @@ class Fit:
     def plain(self, method: str, arrays: tuple[Any, Any, Any]) -> Vertices:
         """With no cut and no rules."""
         if self.remote:
-            return self.remote(arrays, self.scanner, method, self.iterations)
-        settings = kernel_settings(self.scanner, self.iterations, arrays[1].dtype)
+            return self.remote(arrays, self.scanner, method, self.iterations, self.block_readout)
+        settings = kernel_settings(self.scanner, self.iterations, arrays[1].dtype, self.block_readout)
         return backends.run(self.backend, lambda backend: backend.vertices(method, settings, arrays, self.threads))
 
     def _selected(self, found: Vertices, arrays: tuple[Any, Any, Any]) -> Vertices:
@@ -90,7 +92,7 @@ class Fit:
 
     def stamped(self, found: Vertices, **more: Any) -> Vertices:
         """With the options that gave them."""
-        names = ("scanner", "method", "selection", "min_probability")
+        names = ("scanner", "method", "selection", "min_probability", "block_readout")
         return dataclasses.replace(found, **{name: getattr(self, name) for name in names}, **more)
 
     def solve(self, events: Events) -> Vertices:

@@ -11,15 +11,18 @@ import numpy as np
 from ..backends.cpu import on_host
 from ..values.checks import unit_warnings
 from ..values.events import Events
-from ..values.scanner import Scanner
-from ..values.vertices import NO_TIME, Vertices
+from ..values.scanner import ELECTRON_KEV, Scanner
+from ..values.selection import Selection
+from ..values.vertices import NO_TIME, Status, Vertices
 from . import causes
 from .quality import Sample, crystal_share, fit_chi2, fits_badly, is_mostly_split, too_many
+from .selection import rule_statuses
 from .solver import Fit
 
 SAMPLE_EVENTS = 2500
 _QUICK_EVENTS = 250  # enough for all but chi2, whose test is cheap
 _FEWEST_EVENTS = 8
+_FEWEST_OFF_SUM = 500  # of a raw view's triples, over 3% hold a decay's whole energy
 _OUTSIDE_SHARE = 0.02  # of sound hits, in a scanner that is not quite a cylinder
 
 
@@ -60,6 +63,18 @@ def lie_outside(positions: np.ndarray, scanner: Scanner) -> bool:
     return too_many((1 - crystal_share(positions, scanner)) * len(positions) / 3, len(positions) // 3, _OUTSIDE_SHARE)
 
 
+def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selection: Selection) -> list[str]:
+    """A detector's raw view is mostly background, so the triples that break no rule are judged by themselves too."""
+    off_sum = np.abs(sample.energies.sum(axis=1) - 2 * ELECTRON_KEV) > selection.limits()["sum_kev"]
+    if off_sum.all() and len(chi2) >= _FEWEST_OFF_SUM:
+        return causes.likeliest(sample, scanner, chi2, False, False, [])
+    found = causes.despite_background(sample, scanner, chi2)
+    kept = rule_statuses(selection, sample.positions, sample.lags, sample.energies) == Status.OK
+    if found or kept.all() or not fits_badly(chi2[kept]):
+        return found
+    return causes.despite_background(Sample(*(array[kept] for array in sample)), scanner, chi2[kept])
+
+
 def verdict(events: Events, found: Vertices, fit: Fit) -> Verdict:
     if len(events) < _FEWEST_EVENTS:
         return Verdict()
@@ -76,9 +91,12 @@ def verdict(events: Events, found: Vertices, fit: Fit) -> Verdict:
         split, units = is_mostly_split(sample, scanner), unit_warnings(*events.arrays, scanner)
         if not (misfit or outside or split or units):
             return Verdict()
-        likeliest = causes.likeliest(sample, scanner, chi2 if misfit else None, outside, split, units)
         figures = _figures(sample, chi2, crystal_share(hits, scanner))
-    if likeliest[0] == causes.BACKGROUND and (fit.selection or (fit.min_probability and not split)):
+        if fit.selection and not (outside or units):
+            likeliest = _despite_selection(sample, chi2, scanner, fit.selection) if misfit else []
+        else:
+            likeliest = causes.likeliest(sample, scanner, chi2 if misfit else None, outside, split, units)
+    if not likeliest or (likeliest[0] == causes.BACKGROUND and (fit.selection or (fit.min_probability and not split))):
         return Verdict(notes=(f"many triples look like background, which is what the cut is for: {figures}",))
     listed = "; ".join(f"({number}) {cause}" for number, cause in enumerate(likeliest[:3], 1))
     return Verdict(warnings=(f"the data do not fit the scanner: {figures}. Likeliest causes: {listed}",))

@@ -11,6 +11,7 @@ UNITS: dict[str, dict[str, float]] = {
 }
 ALL_UNITS = {unit for units in UNITS.values() for unit in units}
 METADATA_KEY = "trio_gpu"
+CRYSTAL_NAMES = ("crystal", "crystalid", "channel", "channelid", "detector", "detectorid")  # as `split_name` gives them
 
 _ALIASES = {"time": "t", "energy": "e", "event": "eventid", "run": "runid"}
 _ALIASES |= {f"{word}{hit}": f"{word[0]}{hit}" for word in ("time", "energy") for hit in "123"}

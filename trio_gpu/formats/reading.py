@@ -8,7 +8,6 @@ from typing import IO
 
 from ..values.account import Account
 from ..values.scanner import Scanner
-from ..values.scanner_values import from_values
 from .containers.limits import Limits
 from .containers.opening import open_tables, sniff
 from .containers.table import Table
@@ -18,15 +17,15 @@ from .producers.choice import Choice, choose_tables
 from .producers.layout import vocabulary
 from .producers.petsird import petsird_source
 from .producers.sources import Origin, Source, table_source
-from .schema import checked_metadata
+from .schema import checked_metadata, scanner_of
 from .sidecar import read_sidecar
 
 
-def _source(choice: Choice, given: Scanner | None) -> Source:
+def _source(choice: Choice, given: Scanner | None, limits: Limits) -> Source:
     table, layout = choice
     metadata = checked_metadata(table.metadata, table.where)
     recorded = metadata.get("scanner")
-    scanner = given or (from_values(recorded) if recorded else None)
+    scanner = given or (scanner_of(recorded, limits) if recorded else None)
     options = {"units"} if layout.took_units else set[str]()
     options |= ({"decimal", "encoding", "text_ids"} if table.is_text else set()) | ({"tree"} if table.name else set())
     origin = Origin(table.where, table.name, scanner, metadata, layout.no_energies, frozenset(options))
@@ -34,9 +33,9 @@ def _source(choice: Choice, given: Scanner | None) -> Source:
 
 
 def table_sources(
-    tables: list[Table], where: str, given: Scanner | None, options: ReadOptions, account: Account
+    tables: list[Table], where: str, given: Scanner | None, options: ReadOptions, account: Account, limits: Limits
 ) -> list[Source]:
-    return [_source(choice, given) for choice in choose_tables(tables, where, options, account)]
+    return [_source(choice, given, limits) for choice in choose_tables(tables, where, options, account)]
 
 
 def file_sources(
@@ -56,4 +55,4 @@ def file_sources(
         tables = [table if table.is_text else metered(table, limits) for table in tables]
     if len(tables) == 1 and tables[0].is_text and not isinstance(file, io.BytesIO):
         tables = [dataclasses.replace(tables[0], metadata=read_sidecar(Path(where), account))]
-    return table_sources(tables, where, given, options, account)
+    return table_sources(tables, where, given, options, account, limits)

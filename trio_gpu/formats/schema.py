@@ -1,7 +1,7 @@
 """Our own tables: their columns and their metadata."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,15 @@ import pyarrow as pa
 from ..values.errors import InputError
 from ..values.events import Events
 from ..values.hits import Hits
-from ..values.scanner import Scanner
+from ..values.scanner import Scanner, stored_values
 from ..values.scanner_values import from_values
 from ..values.selection import Selection, as_selection
 from ..values.vertices import ARRAYS, NO_TIME, Vertices
 from ..version import __version__
+from .containers.limits import Limits
 from .names import METADATA_KEY
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TYPES: dict[str, Any] = {"threshold_kev": float, "duration_s": float, "min_probability": float}
 _TYPES |= {"warnings": list, "selection": dict, "pairs_file": dict}
 COVARIANCE_TERMS = {f"cov_{'xyz'[a]}{'xyz'[b]}_mm2": (a, b) for a in range(3) for b in range(a, 3)}
@@ -28,7 +29,7 @@ def metadata(content: str, scanner: Scanner, **more: Any) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "content": content,
         "version": __version__,
-        "scanner": asdict(scanner),
+        "scanner": stored_values(scanner),
         **more,
     }
 
@@ -52,6 +53,14 @@ def checked_metadata(text: str | bytes | None, where: str) -> dict[str, Any]:
     return found
 
 
+def scanner_of(values: dict[str, Any], limits: Limits) -> Scanner:
+    """From stored values, whose crystal table may unpack to far more than its size."""
+    crystals = next((value for key, value in values.items() if key.strip().lower() == "crystals"), None)
+    if isinstance(crystals, dict) and isinstance(count := crystals.get("count"), int):
+        limits.check(rows=count)
+    return from_values(values)
+
+
 def with_metadata(table: Any, described: dict[str, Any]) -> Any:
     return table.replace_schema_metadata({METADATA_KEY: json.dumps(described)})
 
@@ -69,6 +78,7 @@ def described_table(rows: object) -> Any:
             "vertices",
             {"method": rows.method, "min_probability": rows.min_probability, **selection_metadata(rows.selection)},
         )
+        more |= {"block_readout": True} if rows.block_readout else {}
     else:
         assert isinstance(rows, Events)
         content, table, more = "events", event_table(rows), {}
@@ -76,9 +86,11 @@ def described_table(rows: object) -> Any:
     return with_metadata(table, metadata(content, rows.scanner, **more)) if rows.scanner else table
 
 
-def hit_table(hits: Hits) -> Any:
-    measured = {"x_mm": hits.x_mm, "y_mm": hits.y_mm, "z_mm": hits.z_mm, "t_ps": hits.time_ps, "e_kev": hits.energy_kev}
-    return pa.table(measured | hits.labels)
+def hit_table(hits: Hits, ids: np.ndarray | None = None) -> Any:
+    """The crystals' ids take the place of the positions."""
+    place = {"x_mm": hits.x_mm, "y_mm": hits.y_mm, "z_mm": hits.z_mm} if ids is None else {"crystal": ids}
+    labels = {name: column for name, column in hits.labels.items() if name != "crystal"}
+    return pa.table(place | {"t_ps": hits.time_ps, "e_kev": hits.energy_kev} | labels)
 
 
 def _clock(time_ps: np.ndarray) -> Any:
@@ -124,6 +136,8 @@ def vertices_from(table: Any, backend: str) -> Vertices:
     about = checked_metadata((table.schema.metadata or {}).get(METADATA_KEY.encode()), "the table")
     scanner, selection = about and from_values(about["scanner"]), as_selection(about.get("selection") or "none")
     origin = scanner or None, about.get("method", "trio"), selection, about.get("min_probability")
-    return Vertices(
-        position, time, covariance, chi2, status, backend, *origin, warnings=tuple(about.get("warnings", ()))
-    )
+    said: dict[str, Any] = {
+        "warnings": tuple(about.get("warnings", ())),
+        "block_readout": bool(about.get("block_readout")),
+    }
+    return Vertices(position, time, covariance, chi2, status, backend, *origin, **said)

@@ -13,6 +13,7 @@ from .schema import checked_metadata
 from .writers.atomic import whole_file
 
 _HEAD_BYTES = 4096
+_MOST_BYTES = 1 << 28  # a crystal table can be in it
 
 
 def sidecar_of(path: Path) -> Path:
@@ -33,7 +34,7 @@ def write_sidecar(path: Path, described: dict[str, Any]) -> None:
 def read_sidecar(path: Path, account: Account) -> str | None:
     """Its JSON, if there is one and it is ours."""
     sidecar = sidecar_of(path)
-    text = decode(sidecar.read_bytes()) if sidecar.is_file() and sidecar.stat().st_size < 1 << 20 else ""
+    text = decode(sidecar.read_bytes()) if sidecar.is_file() and sidecar.stat().st_size < _MOST_BYTES else ""
     if "table_begins" not in text:
         return None
     scanner = checked_metadata(text, str(sidecar))["scanner"]

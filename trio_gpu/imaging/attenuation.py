@@ -79,7 +79,7 @@ def _misses(scanner: Scanner, grid: Grid, directions: np.ndarray, steepest: floa
 
 
 def _efficiency(scanner: Scanner, energy_kev: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    compton, photo = materials.crystal_per_mm(scanner)[:, energy_kev]
+    compton, _, photo = materials.crystal_per_mm(scanner)[:, energy_kev]
     stopped = -np.expm1(-(compton + photo) * scanner.crystal_depth_mm / np.sqrt(1 - rise**2))
     return stopped * (photo + _RECOVERED * compton) / (photo + compton)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..backends.projection import footprint_voxels
 from ..fit.probability import chi2_limit
 from ..physics.body import MATTER_PER_CM
-from ..physics.detector import DEFAULT_THRESHOLD_KEV
+from ..physics.detector import threshold_for
 from ..simulation.truth import averaged
 from ..values.account import Account
 from ..values.errors import InputError
@@ -31,9 +31,8 @@ _MODEL_VISITS = 1e10  # about what the physical model costs, as voxel visits
 
 
 def threshold_of(acquired: Acquired, options: ImageOptions) -> float:
-    return next(
-        kev for kev in (options.threshold_kev, acquired.threshold_kev, DEFAULT_THRESHOLD_KEV) if kev is not None
-    )
+    given = acquired.threshold_kev if options.threshold_kev is None else options.threshold_kev
+    return threshold_for(acquired.scanner, given)
 
 
 def bystander_survival(acquired: Acquired) -> float:
@@ -162,6 +161,8 @@ class Reconstruction:
             f"the sensitivity is that of a scanner {scanner.radius_mm:g} mm in radius and {scanner.length_mm:g} mm "
             f"long, with a {self.threshold_kev:g} keV threshold; {covered}"
         )
+        if scanner.dead_time_ns:
+            account.warn(f"the scanner's dead time of {scanner.dead_time_ns:g} ns is not corrected for")
         if self.model:
             self.model.report(account)
             matter_mm3 = (self.model.mu_per_cm > MATTER_PER_CM).sum() * self.model.grid.voxel_mm**3

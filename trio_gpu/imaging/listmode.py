@@ -58,6 +58,7 @@ class Acquired:
     selection: Selection | None = None
     min_probability: float | None = None
     windowed: bool = False  # the triples came from the sorter
+    block_readout: bool = False  # they were fitted as a real detector's
     duration_s: float | None = None  # as a file states it
     side: SideData = field(default_factory=SideData)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,10 +86,10 @@ class Replica:
 
     def __post_init__(self) -> None:
         data = self.acquired
-        self._detection = Detection(data.scanner, world_of(data.scanner, self.body), self.threshold_kev, self.backend)
-        self._fit = Fit(
-            data.scanner, "trio", self.backend, 1, min_probability=data.min_probability, selection=data.selection
-        )
+        world = world_of(data.scanner, self.body)
+        self._detection = Detection(data.scanner, world, self.threshold_kev, self.backend, calibrated=True)
+        cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
+        self._fit = Fit(data.scanner, "trio", self.backend, 1, **cuts, block_readout=data.block_readout)
         self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()), SideData())
 
     def _pairs(self, hits: Hits) -> tuple[np.ndarray, ...]:

@@ -6,21 +6,32 @@ import numpy as np
 
 from ..physics import detector
 from ..physics.decay import isotropic, three_photons
+from ..values.geometry.ring import Ring
 from ..values.grid import Grid
 from ..values.scanner import Scanner
+from .coverage import coverage_at_nodes, coverage_on
 
 _DECAYS, _RADII, _HEIGHTS = 100_000, 13, 513
 
 
-@lru_cache(maxsize=8)
-def _table(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
-    """(radius, z) on an even grid. One fixed sample of decays serves every place, so it is smooth."""
+def _directions(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
+    """(xyz, photon, decay), of those among _DECAYS whose photons are all above the threshold."""
     rng = np.random.default_rng(0)
     if photons == 2:
-        direction = isotropic(rng, _DECAYS)[:, None] * np.array([[1], [-1]])
-    else:
-        direction, energy = three_photons(rng, _DECAYS)
-        direction = direction[..., (detector.smear_energy(rng, scanner, energy) > threshold_kev).all(axis=0)]
+        return isotropic(rng, _DECAYS)[:, None] * np.array([[1], [-1]])
+    direction, energy = three_photons(rng, _DECAYS)
+    return direction[..., (detector.smear_energy(rng, scanner, energy) > threshold_kev).all(axis=0)]
+
+
+@lru_cache(maxsize=8)
+def _coverage(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
+    return coverage_at_nodes(scanner, _directions(scanner, threshold_kev, photons))
+
+
+@lru_cache(maxsize=8)
+def _table(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
+    """(radius, z) of a gapless ring. One fixed sample of decays serves every place, so it is smooth."""
+    direction = _directions(scanner, threshold_kev, photons)
     half = scanner.length_mm / 2
     z, table = np.linspace(-half, half, _HEIGHTS), np.zeros((_RADII, _HEIGHTS))
     for k, radius in enumerate(np.linspace(0, scanner.radius_mm * (1 - 1e-9), _RADII)):
@@ -36,10 +47,16 @@ def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int
     """A (z, y, x) volume. It is zero outside the bore, and where it is under 2% of its peak."""
     table = _table(scanner, threshold_kev, photons)
     radii, heights = np.linspace(0, scanner.radius_mm, _RADII), np.linspace(-0.5, 0.5, _HEIGHTS) * scanner.length_mm
-    by_z = np.array([np.interp(grid.axis_mm(2), heights, row, left=0, right=0) for row in table]).T
-    radius = np.hypot(grid.axis_mm(0), grid.axis_mm(1)[:, None])
+    x, y, z = (grid.axis_mm(axis) - middle for axis, middle in enumerate(scanner.geometry.envelope.centre_mm))
+    by_z = np.array([np.interp(z, heights, row, left=0, right=0) for row in table]).T
+    radius = np.hypot(x, y[:, None])
     volume = np.empty(grid.shape[::-1], np.float32)
     for plane, profile in zip(volume, by_z, strict=True):
         plane[...] = np.interp(radius, radii, profile, right=0)
-    volume[volume < 0.02 * table.max()] = 0
+    peak = table.max()
+    if not isinstance(scanner.geometry, Ring):
+        coverage = _coverage(scanner, threshold_kev, photons)
+        volume *= coverage_on(grid, scanner, coverage)
+        peak *= np.median(coverage)
+    volume[volume < 0.02 * peak] = 0
     return volume

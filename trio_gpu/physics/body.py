@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..values.errors import InputError
+from ..values.geometry.ring import Ring
 from ..values.scanner import Scanner
 from ..values.volume import Volume
 
-WATER_PER_CM = 0.0958  # at 511 keV, without the 0.2% that is Rayleigh scattering
+WATER_PER_CM = 0.096  # at 511 keV
 MATTER_PER_CM = 0.002  # twenty times air's: whatever is thinner may lie outside the bore
 _USUAL_PER_CM = (0.018, 0.7)  # from under lung's to steel's
 
@@ -43,14 +44,26 @@ class Body:
 
     def check_inside(self, scanner: Scanner, field: str) -> None:
         """It may be longer than the scanner, as a patient is."""
-        beyond_an_end = max(self.low_mm, -self.high_mm) >= scanner.length_mm / 2
-        if self.reach_mm > scanner.radius_mm or beyond_an_end:
+        crystals = scanner.geometry
+        (_, _, middle_mm), _, _, length_mm = crystals.envelope
+        beyond_an_end = max(self.low_mm - middle_mm, middle_mm - self.high_mm) >= length_mm / 2
+        if isinstance(crystals, Ring):
+            touches = self.reach_mm > crystals.radius_mm
+        else:  # between panels, it may reach past their distance
+            touches = self.per_cm(*crystals.random_points(np.random.default_rng(0), 50_000)).max() > MATTER_PER_CM
+        if touches or beyond_an_end:
             raise InputError(
                 f"{self.mu_map.where if self.mu_map else 'the water cylinder'}: the body lies outside the bore: it "
                 f"reaches {self.reach_mm:.0f} mm from the axis, with z from {self.low_mm:.0f} to {self.high_mm:.0f} "
-                f"mm; the scanner's radius is {scanner.radius_mm:g} mm and its length {scanner.length_mm:g} mm",
+                f"mm; {bore_text(scanner)}",
                 field,
             )
+
+
+def bore_text(scanner: Scanner) -> str:
+    centre = np.rint(scanner.geometry.envelope.centre_mm).astype(int).tolist()
+    text = f"the scanner's radius is {scanner.radius_mm:g} mm and its length {scanner.length_mm:g} mm"
+    return text + f", around {centre} mm" * any(centre)
 
 
 AIR = Body()

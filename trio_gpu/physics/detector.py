@@ -1,11 +1,14 @@
-"""The crystal cylinder and what it does to a photon. Vectors are component first: (xyz, ...)."""
+"""What a scanner does to a photon. Vectors are component first: (xyz, ...)."""
+
+import math
 
 import numpy as np
 
 from ..values.errors import InputError
-from ..values.scanner import LIGHT_MM_PER_PS, Scanner
+from ..values.scanner import LIGHT_MM_PER_PS, Scanner, time_sigma_at
 
 DEFAULT_THRESHOLD_KEV = 30.0
+_SOFT_PHOTON_KEV = 100.0  # nine triples in ten have none softer
 
 
 def check_threshold(threshold_kev: float) -> None:
@@ -13,9 +16,32 @@ def check_threshold(threshold_kev: float) -> None:
         raise InputError(f"threshold_kev must be finite and not negative, not {threshold_kev}", "threshold_kev")
 
 
+def threshold_for(scanner: Scanner, threshold_kev: float | None = None) -> float:
+    """The one that is given, or else the scanner's, or else the default."""
+    chosen = next(kev for kev in (threshold_kev, scanner.threshold_kev, DEFAULT_THRESHOLD_KEV) if kev is not None)
+    check_threshold(chosen)
+    return chosen
+
+
+def difference_sigma_ps(scanner: Scanner) -> float:
+    """Of the time between a soft photon and a hard one."""
+    return math.hypot(scanner.time_sigma_ps, time_sigma_at(scanner, _SOFT_PHOTON_KEV))
+
+
+def most_blur_ps(scanner: Scanner) -> int:
+    """No time is blurred by more than this."""
+    return math.ceil(10 * time_sigma_at(scanner, 0))
+
+
+def most_offset_ps(scanner: Scanner) -> int:
+    offset_ps = scanner.geometry.offset_ps
+    return 0 if offset_ps is None else math.ceil(np.abs(offset_ps).max()) + 1
+
+
 def default_window_ps(scanner: Scanner) -> float:
-    """Light's time along the scanner's diagonal, and two resolving times."""
-    return scanner.geometry.envelope.diagonal_mm / LIGHT_MM_PER_PS + 2 * scanner.crt_ps
+    """Light's time along the scanner's diagonal, and two resolving times of a soft photon with a hard one."""
+    resolving_ps = scanner.crt_ps * (difference_sigma_ps(scanner) / math.hypot(*[scanner.time_sigma_ps] * 2))
+    return scanner.geometry.envelope.diagonal_mm / LIGHT_MM_PER_PS + 2 * resolving_ps
 
 
 def coarsest_step_ps(scanner: Scanner) -> float:
@@ -47,8 +73,8 @@ def interaction_flight(
     return entry + rng.random(entry.shape) * (np.minimum(back, end) - entry)
 
 
-def smear_time(rng: np.random.Generator, scanner: Scanner, time_ps: np.ndarray) -> np.ndarray:
-    return time_ps + scanner.time_sigma_ps * rng.standard_normal(time_ps.shape)
+def smear_time(rng: np.random.Generator, scanner: Scanner, time_ps: np.ndarray, energy_kev: np.ndarray) -> np.ndarray:
+    return time_ps + time_sigma_at(scanner, energy_kev) * rng.standard_normal(time_ps.shape)
 
 
 def smear_energy(rng: np.random.Generator, scanner: Scanner, energy_kev: np.ndarray) -> np.ndarray:

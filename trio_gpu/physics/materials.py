@@ -1,12 +1,16 @@
 """Cross sections from xraylib, and the tables that kernels/world.h reads."""
 
+from enum import IntEnum
 from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..values.errors import InputError, need
 from ..values.scanner import ELECTRON_KEV, Scanner
-from ..values.scintillators import MATERIALS
+from . import electrons
+from .body import WATER_PER_CM
+from .composition import Composition, composition_of, crystal_composition, crystal_formula, rough_per_mm
 
 ENERGIES, QUANTILES, SCATTER_ENERGIES = 640, 256, 66
 SCATTER_STEP_KEV = ELECTRON_KEV / 64
@@ -14,30 +18,93 @@ SOFT_PER_CM, BONE_PER_CM = 0.1, 0.17  # between these, tissue is taken to turn t
 _BONE = "Bone, Cortical (ICRP)"
 _BETA_END_KEV, _HAFNIUM = 593.0, 72
 _FINE = 8192
+MOST_KEV = (SCATTER_ENERGIES - 1) * SCATTER_STEP_KEV  # of a photon that the tables serve
+_KEV_ANGSTROM = 12.39842
+_SOFTEST_EDGE_KEV = 20  # a lighter element's X-rays are absorbed where they arise
+_K_LINES = ("KL2", "KL3", "KM2", "KM3", "KN2", "KN3")
+_COSINES = SCATTER_ENERGIES * (QUANTILES + 1)
+_WATER = composition_of("H2O", 1)
 
 
-@lru_cache(maxsize=16)
-def mass_coefficients(compound: str) -> np.ndarray:
-    """(2, ENERGIES): Compton and photoelectric, in cm2/g, at each whole keV."""
-    xraylib = need("xraylib", "scan")
+class Table(IntEnum):
+    """Where each starts. kernels/world.h says what they hold."""
+
+    CRYSTAL_COMPTON = 0 * ENERGIES
+    CRYSTAL_SCATTER = 1 * ENERGIES
+    CRYSTAL_NOT_ENDED = 2 * ENERGIES
+    CRYSTAL_TOTAL = 3 * ENERGIES
+    BODY_MOST = 4 * ENERGIES
+    WATER_COMPTON = 5 * ENERGIES
+    WATER_RAYLEIGH = 6 * ENERGIES
+    WATER_PHOTO = 7 * ENERGIES
+    BONE_MORE_RAYLEIGH = 8 * ENERGIES
+    BONE_MORE_PHOTO = 9 * ENERGIES
+    WATER_STOPPING = 10 * ENERGIES
+    ELECTRON_TRACK_MM = 11 * ENERGIES
+    BETA_KEV = 12 * ENERGIES
+    K_LINE_KEV = BETA_KEV + QUANTILES + 1
+    L_SHELL_KEV = K_LINE_KEV + QUANTILES
+    COMPTON_COSINE = L_SHELL_KEV + 1
+    CRYSTAL_RAYLEIGH_COSINE = COMPTON_COSINE + _COSINES
+    WATER_RAYLEIGH_COSINE = CRYSTAL_RAYLEIGH_COSINE + _COSINES
+
+
+class Fluorescence(NamedTuple):
+    share: np.ndarray  # of the photoelectric absorptions at each keV, those that give a K X-ray
+    lines_kev: np.ndarray  # each as often as it is likely
+    l_shell_kev: float  # its binding energy, which stays in the atom whether or not an X-ray leaves it
+
+
+def _xraylib() -> Any:
+    return need("xraylib", "scan")
+
+
+def _makeup(compound: str) -> tuple[list[int], np.ndarray]:
+    """The elements, and their shares of the mass."""
     try:
-        makeup = xraylib.GetCompoundDataNISTByName(compound) if compound == _BONE else xraylib.CompoundParser(compound)
-        by_element = [
-            [[section(element, float(max(kev, 1))) for kev in range(ENERGIES)] for element in makeup["Elements"]]
-            for section in (xraylib.CS_Compt, xraylib.CS_Photo)
-        ]
+        found = (_xraylib().GetCompoundDataNISTByName if compound == _BONE else _xraylib().CompoundParser)(compound)
     except ValueError as error:
         raise InputError(
             f"scanner: crystal_material {compound!r} is no chemical formula", "crystal_material"
         ) from error
-    return np.array(makeup["massFractions"]) @ np.array(by_element)
+    return list(found["Elements"]), np.array(found["massFractions"])
+
+
+@lru_cache(maxsize=64)
+def _element_coefficients(element: int) -> np.ndarray:
+    sections = _xraylib().CS_Compt, _xraylib().CS_Rayl, _xraylib().CS_Photo
+    return np.array([[section(element, float(max(kev, 1))) for kev in range(ENERGIES)] for section in sections])
+
+
+@lru_cache(maxsize=16)
+def mass_coefficients(compound: str) -> np.ndarray:
+    """(3, ENERGIES): Compton, Rayleigh and photoelectric, in cm2/g, at each whole keV."""
+    elements, shares = _makeup(compound)
+    return np.tensordot(shares, list(map(_element_coefficients, elements)), 1)
 
 
 def crystal_per_mm(scanner: Scanner) -> np.ndarray:
-    """(2, ENERGIES): Compton and photoelectric. The gaps between crystals thin the ring evenly."""
-    known = MATERIALS.get(scanner.crystal_material)
-    density = scanner.crystal_density_g_cm3 * scanner.packing_fraction
-    return mass_coefficients(known.formula if known else scanner.crystal_material) * density / 10
+    """(3, ENERGIES): Compton, Rayleigh and photoelectric. A gapless ring's `packing_fraction` thins it evenly."""
+    return mass_coefficients(crystal_formula(scanner)) * scanner.crystal_density_g_cm3 * scanner.packing_fraction / 10
+
+
+@lru_cache(maxsize=16)
+def fluorescence(compound: str) -> Fluorescence:
+    xraylib, giving, lines_kev, weights = _xraylib(), np.zeros(ENERGIES), [0.0], [1e-30]
+    l_shell_kev = 0.0
+    for element, share in zip(*_makeup(compound), strict=True):
+        if (edge_kev := xraylib.EdgeEnergy(element, xraylib.K_SHELL)) < _SOFTEST_EDGE_KEV:
+            continue
+        in_k_shell = (np.arange(ENERGIES) > edge_kev) * (1 - 1 / xraylib.JumpFactor(element, xraylib.K_SHELL))
+        mine = share * _element_coefficients(element)[2] * in_k_shell * xraylib.FluorYield(element, xraylib.K_SHELL)
+        lines = [getattr(xraylib, f"{name}_LINE") for name in _K_LINES]
+        rates = np.array([xraylib.RadRate(element, line) for line in lines])
+        giving += mine
+        l_shell_kev = max(l_shell_kev, xraylib.EdgeEnergy(element, xraylib.L2_SHELL))
+        lines_kev += [xraylib.LineEnergy(element, line) for line in lines]
+        weights += list(mine[511] * rates / rates.sum())
+    line = (np.cumsum(weights) / sum(weights)).searchsorted((np.arange(QUANTILES) + 0.5) / QUANTILES)
+    return Fluorescence(giving / mass_coefficients(compound)[2], np.take(lines_kev, line), l_shell_kev)
 
 
 def relative_to_511(compound: str = "H2O") -> np.ndarray:
@@ -51,11 +118,27 @@ def _quantiles(values: np.ndarray, density: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _scatter_cosines() -> np.ndarray:
+def _compton_cosines() -> np.ndarray:
     cosine, rows = np.linspace(-1, 1, _FINE), []
     for energy_kev in SCATTER_STEP_KEV * np.arange(SCATTER_ENERGIES):
         kept = 1 / (1 + energy_kev / ELECTRON_KEV * (1 - cosine))
         rows.append(_quantiles(cosine, kept**2 * (kept + 1 / kept - 1 + cosine**2)))  # Klein-Nishina
+    return np.concatenate(rows)
+
+
+@lru_cache(maxsize=16)
+def _rayleigh_cosines(compound: str) -> np.ndarray:
+    """Thomson's law, times the atoms' squared form factors at q = sin(angle / 2) / wavelength."""
+    xraylib, q = _xraylib(), np.geomspace(1e-3, 50, 400)
+    squared = sum(
+        share / xraylib.AtomicWeight(element) * np.array([xraylib.FF_Rayl(element, each) for each in q.tolist()]) ** 2
+        for element, share in zip(*_makeup(compound), strict=True)
+    )
+    half_sine, rows = np.geomspace(1e-4, 1, 1024), []
+    cosine = 1 - 2 * half_sine**2
+    for energy_kev in SCATTER_STEP_KEV * np.arange(SCATTER_ENERGIES):
+        form = np.interp(half_sine * energy_kev / _KEV_ANGSTROM, q, squared)
+        rows.append(_quantiles(cosine, (1 + cosine**2) * form * half_sine**2))  # the steps of the cosine grow so
     return np.concatenate(rows)
 
 
@@ -68,20 +151,54 @@ def _beta_energies() -> np.ndarray:
     return _quantiles(kinetic, coulomb / -np.expm1(-coulomb) * momentum * total * (_BETA_END_KEV - kinetic) ** 2)
 
 
-def _tables(crystal: np.ndarray, water: np.ndarray, bone_photo: np.ndarray, most_per_cm: float) -> np.ndarray:
-    more_photo = np.maximum(bone_photo - water[1], 0)
+class _Crystal(NamedTuple):
+    per_mm: np.ndarray  # (3, ENERGIES): Compton, Rayleigh and photoelectric
+    fluorescence: Fluorescence
+    rayleigh_cosines: np.ndarray
+    composition: Composition
+
+
+def _tables(
+    crystal: _Crystal, water: np.ndarray, bone: np.ndarray, water_cosines: np.ndarray, most_per_cm: float
+) -> np.ndarray:
+    """`water` and `bone` have the same three rows, over their total at 511 keV."""
+    compton, rayleigh, photo = crystal.per_mm
+    fluorescing = crystal.fluorescence.share * photo
+    more_in_bone = np.maximum(bone - water, 0)[1:]
     most_bone = np.clip((most_per_cm - SOFT_PER_CM) / (BONE_PER_CM - SOFT_PER_CM), 0, 1)
-    most = most_per_cm / 10 * (water.sum(axis=0) + most_bone * more_photo)
-    rows = [crystal.sum(axis=0), crystal[0], most, *water, more_photo]
-    return np.concatenate([*rows, _beta_energies(), _scatter_cosines()]).astype(np.float32)
+    most = most_per_cm / 10 * (water.sum(axis=0) + most_bone * more_in_bone.sum(axis=0))
+    by_energy = [*np.cumsum([compton, rayleigh, fluorescing, photo - fluorescing], axis=0), most, *water, *more_in_bone]
+    # An electron crosses a thin gap to and fro, as often as its path is longer than its track (Bragg and Gray).
+    in_gap = electrons.stopping_kev_per_mm(_WATER, ENERGIES) * electrons.detour(crystal.composition, ENERGIES)
+    by_energy.append(in_gap / (WATER_PER_CM / 10))
+    by_energy.append(electrons.track_mm(crystal.composition, ENERGIES))
+    atomic = crystal.fluorescence.lines_kev, [crystal.fluorescence.l_shell_kev]
+    cosines = _compton_cosines(), crystal.rayleigh_cosines, water_cosines
+    return np.concatenate([*by_energy, _beta_energies(), *atomic, *cosines]).astype(np.float32)
 
 
 def transport_tables(scanner: Scanner, most_per_cm: float) -> np.ndarray:
     """`most_per_cm` is the body's greatest mu at 511 keV."""
-    return _tables(crystal_per_mm(scanner), relative_to_511(), relative_to_511(_BONE)[1], most_per_cm)
+    formula = crystal_formula(scanner)
+    crystal = crystal_per_mm(scanner), fluorescence(formula), _rayleigh_cosines(formula), crystal_composition(scanner)
+    return _tables(_Crystal(*crystal), relative_to_511(), relative_to_511(_BONE), _rayleigh_cosines("H2O"), most_per_cm)
 
 
-def rough_tables(most_per_cm: float) -> np.ndarray:
-    """Power laws in place of the cross sections, so that backends can be compared without xraylib."""
-    laws = (511 / np.maximum(np.arange(ENERGIES), 1)) ** np.array([[0.35], [2.6]])
-    return _tables(laws * [[0.05], [0.03]], laws * [[1], [2e-4]], 2e-3 * laws[1], most_per_cm)
+def rough_tables(scanner: Scanner, most_per_cm: float) -> np.ndarray:
+    """Stand-ins for the cross sections, so that backends can be compared without xraylib."""
+
+    def rough(composition: Composition) -> np.ndarray:
+        compton, photo = rough_per_mm(composition, np.maximum(np.arange(ENERGIES), 10))
+        return np.array([compton, 0.1 * compton, photo])
+
+    composition, water, cosines = crystal_composition(scanner), rough(_WATER), _compton_cosines()
+    x_rays = Fluorescence(0.7 * (np.arange(ENERGIES) > 63), np.linspace(50, 60, QUANTILES), 10)
+    water /= water[:, 511].sum()
+    return _tables(_Crystal(rough(composition), x_rays, cosines, composition), water, 2 * water, cosines, most_per_cm)
+
+
+def black_tables(per_mm: float) -> np.ndarray:
+    """Crystals that absorb a photon where it first interacts, and nothing else. They show what a ray meets."""
+    tables = np.zeros(Table.WATER_RAYLEIGH_COSINE + _COSINES, np.float32)
+    tables[Table.CRYSTAL_TOTAL : Table.BODY_MOST], tables[Table.ELECTRON_TRACK_MM : Table.BETA_KEV] = per_mm, 1e-9
+    return tables

@@ -25,7 +25,7 @@ def _maps(event: plane.Event, extent: list[float]) -> dict[str, np.ndarray]:
         rays = posterior.rays_from(event, np.reshape(grid, (2, -1)))
         inside = np.where(plane.least(rays.sine) > 0, 0, np.nan)
         prior = inside + np.log(posterior.qed_prior(rays))
-        time = -0.5 * plane.total(posterior.time_residuals(event, rays) ** 2)
+        time = -0.5 * (posterior.time_residuals(event, rays) ** 2).sum(axis=0)
         energy = inside - 0.5 * plane.total(posterior.energy_residuals(event, rays) ** 2)
     logs = {"Prior": prior, "Time likelihood": time, "Energy likelihood": energy, "Posterior": prior + time + energy}
     return {name: np.exp(log - np.fmax.reduce(log)).reshape(_PIXELS, _PIXELS) for name, log in logs.items()}
@@ -52,7 +52,7 @@ def event_figure(events: Events, index: int = 0, scanner: ScannerLike | None = N
     columns = one.positions_mm[0], one.times_ps[0] - one.times_ps[0].min(), one.energies_kev[0]
     hit = np.column_stack(columns).astype(np.float32)[..., None]
     origin, u, v = frame = plane.decay_plane(hit)
-    event = plane.in_plane(hit, frame, kernel_settings(scanner, 0, np.dtype(float))[0])
+    event = plane.in_plane(hit, frame, kernel_settings(scanner, 0, np.dtype(float)).layout[0])
 
     marks = {METHOD_NAMES[m]: (found[m].position_mm[0], MARKERS[m], COLOURS[m]) for m in METHODS}
     if one.true_position_mm is not None:

@@ -8,8 +8,9 @@ import numpy as np
 from .. import backends
 from ..backends.world import Decay, Singles, World, new_key
 from ..values.events import TRUTH
+from ..values.geometry.base import Geometry
 from ..values.hits import Hits
-from ..values.scanner import Scanner
+from ..values.scanner import Scanner, time_sigma_at
 
 _ROW_BITS = 22  # below a time, in one sort key
 MOST_DECAYS = 1 << 18  # at a time, so that their singles can be numbered in those bits
@@ -23,12 +24,25 @@ class Decays(NamedTuple):
     kind: np.ndarray  # uint8, a `Decay`
 
 
+def recording_chances(crystals: Geometry) -> np.ndarray | None:
+    """Efficiencies over 1 are relative ones, and are scaled so that the best is 1."""
+    return None if crystals.efficiency is None else crystals.efficiency / max(crystals.efficiency.max(), 1)
+
+
+def are_recorded(crystals: Geometry, crystal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    chances = recording_chances(crystals)
+    return np.array(True) if chances is None else rng.random(crystal.shape, np.float32) < chances.take(crystal)
+
+
 @dataclass(frozen=True, eq=False)
 class Detection:
+    """Its singles have the crystals' gains and offsets in them, unless they are to be `calibrated`."""
+
     scanner: Scanner
     world: World
     threshold_kev: float
     backend: str = "auto"
+    calibrated: bool = False
 
     def _transport(self, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
         return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, key))
@@ -44,21 +58,27 @@ class Detection:
 
     def singles(self, decays: Decays, rng: np.random.Generator, first_number: int | None = 0) -> Hits:
         """Blurred, above the threshold, and in time order. With no `first_number`, the truth is left out."""
-        scanner = self.scanner
+        scanner, crystals = self.scanner, self.scanner.geometry
         decay, crystal, clean, energy, flight = self._deposits(decays, rng)
         noise = rng.standard_normal((2, len(decay)), np.float32)
+        flight += time_sigma_at(scanner, energy) * noise[1]
         energy += scanner.energy_eta * np.sqrt(energy) * noise[0]
-        time = decays.time_ps.take(decay) + np.rint(flight + scanner.time_sigma_ps * noise[1]).astype(np.int64)
+        seen = (energy > self.threshold_kev) & are_recorded(crystals, crystal, rng)
+        if crystals.gain is not None and not self.calibrated:
+            energy *= crystals.gain.take(crystal)
+        if crystals.offset_ps is not None and not self.calibrated:
+            flight += crystals.offset_ps.take(crystal)
+        time = decays.time_ps.take(decay) + np.rint(flight).astype(np.int64)
 
         start = decays.time_ps[0] if len(decay) else 0
-        keys = (time - start << _ROW_BITS | np.arange(len(time)))[energy > self.threshold_kev]
+        keys = (time - start << _ROW_BITS | np.arange(len(time)))[seen]
         keys.sort()  # several times faster than an argsort
         order = keys & (1 << _ROW_BITS) - 1
-        x, y, z = scanner.geometry.centres(crystal.take(order))
-        labels = {}
+        labels = {"crystal": crystal.take(order)}
+        x, y, z = crystals.centres(labels["crystal"])
         if first_number is not None:
             decay = decay.take(order)
-            labels = {
+            labels |= {
                 "true_decay": first_number + decay,
                 **dict(zip(TRUTH, decays.place_mm.take(decay, axis=1), strict=True)),
             }

@@ -1,18 +1,24 @@
 """The paper's Monte Carlo: decays in, registered triples out."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..backends.world import World, world_of
 from ..physics import detector
+from ..physics.body import AIR, bore_text
 from ..values.checks import whole_number
 from ..values.errors import InputError
 from ..values.events import TRUTH, Events, Kind, concatenate
+from ..values.geometry.ring import Ring
 from ..values.progress import checkpoint
-from ..values.scanner import LIGHT_MM_PER_PS, Scanner
+from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
+from .registration import in_crystals, in_ring
 from .sources import Point, Source
 from .triples import emit
 
@@ -33,17 +39,13 @@ class _Setup:
     def draw(self, kind: Kind, rng: np.random.Generator, n: int) -> tuple[list[np.ndarray], int]:
         """What `n` decays register, with the event last, and how many had all three photons hit."""
         scanner, photons = self.scanner, emit(kind, rng, n, self.sources, self.scanner)
-        hits, entry = detector.enters(scanner, photons.origin, photons.direction)
-        measured, seen = detector.smear_energy(rng, scanner, photons.energy_kev), hits.all(axis=0)
-        keep = np.flatnonzero(seen & (measured > self.threshold_kev).all(axis=0))
-        origin, direction, start, entry, measured = (
-            array.take(keep, axis=-1)
-            for array in (photons.origin, photons.direction, photons.start_ps, entry, measured)
-        )
-        flight = detector.interaction_flight(rng, scanner, origin, direction, entry)
-        position = scanner.geometry.nearest_centres(origin + flight * direction)
-        time = detector.smear_time(rng, scanner, start + flight / LIGHT_MM_PER_PS)
-        return [position, time, measured, origin[:, 0]], int(seen.sum())
+        if isinstance(scanner.geometry, Ring):
+            return in_ring(photons, scanner, scanner.geometry, self.threshold_kev, rng)
+        return in_crystals(photons, scanner, self._world, self.threshold_kev, rng)
+
+    @cached_property
+    def _world(self) -> World:
+        return world_of(self.scanner, AIR)
 
     def register(self, kind: Kind, rng: np.random.Generator, n: int) -> list[np.ndarray]:
         parts, found, seen, tried = [], 0, 0, 0
@@ -76,11 +78,15 @@ class _Setup:
 
 
 def check_inside(source: Source, scanner: Scanner) -> None:
-    radial, low, high = source.extent()
-    if radial >= scanner.radius_mm or max(low, -high) >= scanner.length_mm / 2:
+    (radial, low, high), (centre, _, outer, length) = source.extent(), scanner.geometry.envelope
+    reach = scanner.radius_mm if isinstance(scanner.geometry, Ring) else outer + math.hypot(*centre[:2])
+    outside = radial >= reach or max(low - centre[2], centre[2] - high) >= length / 2
+    if not (outside or isinstance(scanner.geometry, Ring)):  # between panels, it may reach past their distance
+        outside = scanner.geometry.crystal_at(source.sample(np.random.default_rng(0), 5000)).max() >= 0
+    if outside:
         raise InputError(
             f"the source lies outside the bore: it reaches {radial:g} mm from the axis, with z from {low:g} to "
-            f"{high:g} mm; the scanner's radius is {scanner.radius_mm:g} mm and its length {scanner.length_mm:g} mm",
+            f"{high:g} mm; {bore_text(scanner)}",
             "source",
         )
 
@@ -102,7 +108,7 @@ def simulate_chunks(
     scanner: ScannerLike = "quadra",
     *,
     seed: int = 0,
-    threshold_kev: float = detector.DEFAULT_THRESHOLD_KEV,
+    threshold_kev: float | None = None,
     accidental: float = 0,
     two_photon: float = 0,
     scattered: float = 0,
@@ -110,11 +116,12 @@ def simulate_chunks(
     """Yield `n` registered triples in chunks, in bounded memory.
 
     `source` is one source or a list, by default a point at the centre. The threshold is on the
-    measured energy. The last three arguments are the shares of each background among the `n`.
+    measured energy, and is by default the scanner's or 30 keV.
+    The last three arguments are the shares of each background among the `n`.
     """
     n, scanner = whole_number("n", n, 0), as_scanner(scanner)
     sources = checked_sources(source, scanner)
-    detector.check_threshold(threshold_kev)
+    threshold_kev = detector.threshold_for(scanner, threshold_kev)
     background = (accidental, two_photon, scattered)
     if not (min(background) >= 0 and sum(background) <= 1 + 1e-9):
         raise InputError(f"background shares must not be negative or sum to over 1, not {background}", "accidental")
@@ -129,7 +136,7 @@ def simulate(
     scanner: ScannerLike = "quadra",
     *,
     seed: int = 0,
-    threshold_kev: float = detector.DEFAULT_THRESHOLD_KEV,
+    threshold_kev: float | None = None,
     accidental: float = 0,
     two_photon: float = 0,
     scattered: float = 0,

@@ -12,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.world import Decay
+from ..physics.detector import most_blur_ps, most_offset_ps
 from ..values.hits import Hits, join_hits
 from ..values.threads import map_in_order
 from ..values.volume import Volume
+from .dead_time import after_dead_time
 from .detection import Decays, Detection
 from .sources import Source, sample_each
 
 _SLAB_DECAYS = 32_768  # on average; changing it changes what a seed gives
 _PS_PER_S = 10**12
-_BLUR_SIGMAS = 10
 
 
 class Slab(NamedTuple):
@@ -97,6 +98,8 @@ class Acquisition:
 
     def singles(self, threads: int) -> Iterator[tuple[Hits, float]]:
         """Blocks in time order, each with the share of the scan that is done."""
-        slack_ps = math.ceil(_BLUR_SIGMAS * self.detection.scanner.time_sigma_ps)
-        for hits, reached_ps in _merged(map_in_order(self.singles_of, self.slabs(), threads), slack_ps):
+        scanner = self.detection.scanner
+        slack_ps = most_blur_ps(scanner) + most_offset_ps(scanner)
+        in_order = _merged(map_in_order(self.singles_of, self.slabs(), threads), slack_ps)
+        for hits, reached_ps in after_dead_time(in_order, scanner):
             yield hits, reached_ps / (self.seconds * _PS_PER_S)

@@ -36,7 +36,9 @@ def emit(kind: Kind, rng: np.random.Generator, n: int, sources: Sequence[Source]
     if kind in (Kind.ACCIDENTAL, Kind.TWO_PHOTON):
         origin[:, 2], start[2] = sample_all(sources, rng, n), rng.uniform(-STRAY_WINDOW_PS, STRAY_WINDOW_PS, n)
     if kind in (Kind.TWO_PHOTON, Kind.SCATTERED):  # an unscattered 511 keV stray would be too easy to reject
-        room = flight_to_radius(origin[:, 2], direction[:, 2], scanner.radius_mm)
+        centre, bore_mm, _, _ = scanner.geometry.envelope
+        with np.errstate(invalid="ignore"):  # between panels, a source can lie beyond the bore
+            room = np.fmax(flight_to_radius(origin[:, 2] - np.array(centre)[:, None], direction[:, 2], bore_mm), 0)
         flight = -SCATTER_LENGTH_MM * np.log1p(rng.random(n) * np.expm1(-room / SCATTER_LENGTH_MM))
         origin[:, 2] += flight * direction[:, 2]
         start[2] += flight / LIGHT_MM_PER_PS

@@ -10,6 +10,7 @@ from .events import Events
 from .vertices import Vertices
 
 CHI2_EDGES = np.linspace(0, 20, 41)
+SCANNER_NOTE = "the scanner: "  # begins a note on what was inferred of it
 _CUT_FLOW = ("prompt_photon", "split_photon", "times_apart", "pair_with_stray", "spurious", "in_crystal")
 
 
@@ -100,7 +101,10 @@ class Account:
     def held(self) -> str:
         """What the input held, for a message that there are no triples."""
         reasons = [f"{rows:,} rows: {reason}" for reason, rows in (+self.left_out).most_common()]
-        return "; ".join([f"it held {self.rows_read:,} rows", *reasons, *self._sorter_lines()[1:2], *self.notes])
+        notes = [text for text in self.notes if text not in self.warnings and not text.startswith(SCANNER_NOTE)]
+        return "; ".join(
+            [f"it held {self.rows_read:,} rows", *self.warnings, *reasons, *self._sorter_lines()[1:2], *notes]
+        )
 
     def _sorter_lines(self) -> list[str]:
         if not self.singles:

@@ -24,6 +24,8 @@ class Hits:
     - `run`, `thread`, `event` and `entry`, which name a decay;
     - `track`, `parent` and `particle` of a Geant4 step;
     - `ortho`, `prompt` and `not_ortho`, where a simulation says whether a photon is one of o-Ps's three;
+    - `crystal`, its number in the scanner's geometry, and before that is known the file's `crystal_id`;
+    - `member`, which counts the channels that shared one photon, from 0;
     - `rows`, the number of rows that were joined into this hit;
     - the truth, whose names start with `true_`.
     """
@@ -107,3 +109,7 @@ class HitKind:
     may_be_singles: bool = False  # nothing says that the rows are steps
     by_entry: bool = False  # the source lists each decay's hits together
     may_be_labelled: bool = False  # it has columns that can say which photons are o-Ps's
+    by_crystal_id: bool = False  # they have no positions yet
+    is_placed: bool = False  # the source put them in its scanner's crystals, which may have moved
+    is_charge: bool = False  # their energies are in the electronics' own unit
+    in_groups: bool = False  # a row is one of the channels that shared a photon

@@ -1,12 +1,21 @@
-"""The scanner: its resolutions and its cylinder of crystals."""
+"""The scanner: its crystals, their material, and their response."""
 
 import math
 import numbers
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .errors import InputError
+from .geometry.base import Size
+from .geometry.building import USUAL_DEPTH_MM, Given
+from .geometry.crystals import Crystals
+from .geometry.inference import USUAL_BLOCK
+from .geometry.layout import Layout, Polygon, as_layout, crystals_of
+from .geometry.packing import packed, unpacked
 from .geometry.ring import Ring
 from .scintillators import MATERIALS, material_named
 
@@ -28,13 +37,22 @@ RANGES: dict[str, tuple[float, float]] = {
     "block_along": (1, 1e6),
     "packing_fraction": (0.01, 1),
     "intrinsic_mbq": (0, 1e12),
+    "crystal_width_mm": (0.05, 5e3),
+    "crystal_height_mm": (0.05, 5e3),
+    "reflector_density_g_cm3": (0, 5),
+    "threshold_kev": (0, 1e4),
+    "timing_power": (0, 2),
+    "dead_time_ns": (0, 1e6),
 }
 FWHM = "energy_fwhm_at_511"
+TIMED_KEV = (10.0, 5000.0)  # beyond these, the timing changes no more
 _QUADRA_MBQ = 14.6
-
-
-def _ring_mm3(radius_mm: float, depth_mm: float, length_mm: float) -> float:
-    return math.pi * depth_mm * (2 * radius_mm + depth_mm) * length_mm
+_QUADRA_MM3 = Ring(410, 20, 1060, 320, 760, 20, 10).volume_mm3
+_WHOLE = ("rings", "crystals_per_ring", "block_around", "block_along")
+_BY_MATERIAL = ("crystal_density_g_cm3", "intrinsic_mbq")
+# A ring of identical crystals has these at their defaults, and is stored without them.
+_UNLESS_SET = dict.fromkeys(("crystals", "layout", "crystal_width_mm", "crystal_height_mm", "threshold_kev"))
+_UNLESS_SET |= {"timing_power": 0, "dead_time_ns": 0, "reflector_density_g_cm3": 1.2}
 
 
 def _check(name: str, value: Any, low: float, high: float, hint: str = "") -> None:
@@ -43,15 +61,38 @@ def _check(name: str, value: Any, low: float, high: float, hint: str = "") -> No
         raise InputError(f"scanner: {name} must be a number from {low:g} to {high:g}{hint}, not {value!r}", name)
 
 
+def checked_value(name: str, value: Any) -> Any:
+    _check(name, value, *RANGES[name])
+    if name in _WHOLE and value != int(value):
+        raise InputError(f"scanner: {name} must be a whole number, not {value!r}", name)
+    return int(value) if name in _WHOLE else float(value)
+
+
+def _as_crystals(crystals: Any, given: Given) -> Crystals:
+    if not isinstance(crystals, Crystals | Mapping):
+        from ..formats.scanners import read_crystals  # late import: a public class that takes a path
+
+        return read_crystals(crystals, given)
+    table = crystals if isinstance(crystals, Crystals) else unpacked(crystals)
+    for name, size, own in zip(given._fields, given, table.crystal_mm, strict=False):
+        if size is not None and abs(size - own) > 0.01 * own:
+            raise InputError(
+                f"scanner: crystal_{name} is {size:g}, but these crystals have {own:g}; read their table anew",
+                "scanner",
+            )
+    return table
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Scanner:
-    """A cylindrical scanner around the z axis. What is left out is the Quadra's value.
+    """A scanner around the z axis. What is left out is the Quadra's value. docs/scanners.md has every value.
 
-    `crt_ps` is the coincidence resolving time (FWHM), and `radius_mm` reaches the crystals' front.
+    `crt_ps` is the coincidence resolving time (FWHM) at 511 keV, and `radius_mm` reaches the crystals' front.
     An energy E has the standard deviation `energy_eta * sqrt(E)`, in keV. In its place,
     `energy_fwhm_at_511` takes a data sheet's figure as a fraction: 0.10 for 10% FWHM.
 
-    The values from `crystal_material` on matter only where photons are followed through the crystals.
+    It is a gapless ring, unless it has `crystals` (a crystal table, or a file's path) or a `layout` of flat blocks.
+    Those give its length and its numbers of rings and crystals, and a table also gives its radius.
     The density follows from the material, and `intrinsic_mbq` from its mass of lutetium.
     """
 
@@ -68,69 +109,167 @@ class Scanner:
     block_along: int
     packing_fraction: float
     intrinsic_mbq: float
+    crystals: Crystals | None
+    layout: Layout | None
+    crystal_width_mm: float | None
+    crystal_height_mm: float | None
+    reflector_density_g_cm3: float
+    threshold_kev: float | None
+    timing_power: float
+    dead_time_ns: float
 
     def __init__(
         self,
         crt_ps: float = 214,
         energy_eta: float | None = None,
         radius_mm: float = 410,
-        crystal_depth_mm: float = 20,
+        crystal_depth_mm: float | None = None,
         length_mm: float = 1060,
         rings: int = 320,
         crystals_per_ring: int = 760,
-        crystal_material: str = "LSO",
+        crystal_material: str | None = None,
         crystal_density_g_cm3: float | None = None,
-        block_around: int = 20,
-        block_along: int = 10,
+        block_around: int | None = None,
+        block_along: int | None = None,
         packing_fraction: float = 1,
         intrinsic_mbq: float | None = None,
         *,
         energy_fwhm_at_511: float | None = None,
+        crystals: Any = None,
+        layout: Mapping[str, Any] | Layout | None = None,
+        crystal_width_mm: float | None = None,
+        crystal_height_mm: float | None = None,
+        reflector_density_g_cm3: float = 1.2,
+        threshold_kev: float | None = None,
+        timing_power: float = 0,
+        dead_time_ns: float = 0,
     ) -> None:
         if energy_fwhm_at_511 is not None:
             if energy_eta is not None:
                 raise InputError(f"scanner: give energy_eta or {FWHM}, not both", FWHM)
             _check(FWHM, energy_fwhm_at_511, 0.0011, 1, " (a fraction: 0.10 for 10%)")
             energy_eta = energy_fwhm_at_511 * math.sqrt(511) / FWHM_PER_SIGMA
-        eta = 2.25 if energy_eta is None else energy_eta
-        name, material = material_named(crystal_material, crystal_density_g_cm3)
-        density = material.density_g_cm3 if crystal_density_g_cm3 is None else crystal_density_g_cm3
-        object.__setattr__(self, "crystal_material", name)
-        self._set(crt_ps=crt_ps, energy_eta=eta, radius_mm=radius_mm, crystal_depth_mm=crystal_depth_mm)
-        self._set(length_mm=length_mm, rings=rings, crystals_per_ring=crystals_per_ring)
-        self._set(crystal_density_g_cm3=density, packing_fraction=packing_fraction)
-        self._set(block_around=block_around, block_along=block_along)
-        if intrinsic_mbq is None:
-            volume = _ring_mm3(radius_mm, crystal_depth_mm, length_mm) / _ring_mm3(410, 20, 1060)
-            lutetium = material.lutetium * packing_fraction * density / MATERIALS["LSO"].density_g_cm3
-            intrinsic_mbq = float(f"{_QUADRA_MBQ * volume * lutetium:.6g}")
-        self._set(intrinsic_mbq=intrinsic_mbq)
+        self._set(crt_ps=crt_ps, energy_eta=2.25 if energy_eta is None else energy_eta, timing_power=timing_power)
+        self._set(dead_time_ns=dead_time_ns, reflector_density_g_cm3=reflector_density_g_cm3)
+        self._set(radius_mm=radius_mm, length_mm=length_mm, rings=rings, crystals_per_ring=crystals_per_ring)
+        self._set(packing_fraction=packing_fraction)
+        self._set_if_given(threshold_kev=threshold_kev)
+        self._set_if_given(crystal_depth_mm=crystal_depth_mm, block_around=block_around, block_along=block_along)
+        self._set_if_given(crystal_width_mm=crystal_width_mm, crystal_height_mm=crystal_height_mm)
+        self._set_geometry(crystals, layout)
+        self._set_material(crystal_material, crystal_density_g_cm3, intrinsic_mbq)
 
     def _set(self, **values: float) -> None:
-        whole = {field.name for field in fields(self) if field.type is int}
-        for name, value in values.items():
-            _check(name, value, *RANGES[name])
-            if name in whole and value != int(value):
-                raise InputError(f"scanner: {name} must be a whole number, not {value!r}", name)
-            object.__setattr__(self, name, int(value) if name in whole else float(value))
+        vars(self).update({name: checked_value(name, value) for name, value in values.items()})
+
+    def _set_if_given(self, **values: float | None) -> None:
+        vars(self).update(dict.fromkeys(values))
+        self._set(**{name: value for name, value in values.items() if value is not None})
+
+    def _set_geometry(self, crystals: Any, layout: Any) -> None:
+        face = self.crystal_width_mm, self.crystal_height_mm
+        given = Given(self.crystal_depth_mm, *face, self.block_around, self.block_along)
+        if crystals is not None and layout is not None:
+            raise InputError("scanner: give crystals or a layout, not both", "scanner")
+        if crystals is None and face.count(None) != (2 if layout is None else 0):
+            raise InputError(
+                "scanner: a layout needs both crystal_width_mm and crystal_height_mm, and a gapless ring takes "
+                "neither: its crystals' size follows from rings and crystals_per_ring",
+                "scanner",
+            )
+        if (crystals is not None or layout is not None) and self.packing_fraction != 1:
+            raise InputError(
+                "scanner: packing_fraction is for a gapless ring; these crystals have real gaps", "scanner"
+            )
+        object.__setattr__(self, "crystals", None if crystals is None else _as_crystals(crystals, given))
+        object.__setattr__(self, "layout", None if layout is None else as_layout(layout))
+        self._set(crystal_depth_mm=given.depth_mm or USUAL_DEPTH_MM)
+        self._set(block_around=given.block_around or USUAL_BLOCK[0], block_along=given.block_along or USUAL_BLOCK[1])
+        if polygon := self._polygon:
+            self._set_nearest(length_mm=round(polygon.length_mm, 3), rings=polygon.rings)
+            self._set_nearest(crystals_per_ring=polygon.crystals_per_ring)
+        elif table := self.crystals:
+            (depth, width, height), (around, along) = table.crystal_mm, table.block_crystals
+            self._set_nearest(crystal_depth_mm=depth, crystal_width_mm=width, crystal_height_mm=height)
+            self._set_nearest(radius_mm=round(table.face_distance_mm, 3), length_mm=round(table.envelope.length_mm, 3))
+            self._set_nearest(rings=table.rings, crystals_per_ring=table.count // table.rings)
+            self._set_nearest(block_around=around, block_along=along)
+
+    def _set_nearest(self, **values: float) -> None:
+        self._set(**{name: min(max(value, RANGES[name][0]), RANGES[name][1]) for name, value in values.items()})
+
+    def _set_material(self, given: str | None, density_g_cm3: float | None, intrinsic_mbq: float | None) -> None:
+        usual = (self.crystals and self.crystals.material) or "LSO"
+        name, material = material_named(usual if given is None else given, density_g_cm3)
+        object.__setattr__(self, "crystal_material", name)
+        self._set(crystal_density_g_cm3=material.density_g_cm3 if density_g_cm3 is None else density_g_cm3)
+        if intrinsic_mbq is None:
+            volume = (self._polygon or self.geometry).volume_mm3 / _QUADRA_MM3
+            density = self.packing_fraction * self.crystal_density_g_cm3 / MATERIALS["LSO"].density_g_cm3
+            intrinsic_mbq = float(f"{_QUADRA_MBQ * volume * material.lutetium * density:.6g}")
+        self._set(intrinsic_mbq=intrinsic_mbq)
+
+    @property
+    def _polygon(self) -> Polygon | None:
+        if self.layout is None:
+            return None
+        size = Size(self.crystal_depth_mm, self.crystal_width_mm or 0, self.crystal_height_mm or 0)
+        return Polygon(self.layout, self.radius_mm, size, self.block_around, self.block_along)
 
     def __repr__(self) -> str:
         return f"Scanner({', '.join(f'{name}={value!r}' for name, value in brief_values(self).items())})"
 
     @cached_property
-    def geometry(self) -> Ring:
+    def geometry(self) -> Ring | Crystals:
         """For the library's own use: where the crystals are."""
+        if polygon := self._polygon:
+            return crystals_of(polygon)
+        if self.crystals:
+            return self.crystals
         sizes = self.radius_mm, self.crystal_depth_mm, self.length_mm
         return Ring(*sizes, self.rings, self.crystals_per_ring, self.block_around, self.block_along)
 
     @property
     def time_sigma_ps(self) -> float:
-        """Standard deviation of one hit's time, with the paper's 2.35."""
+        """Standard deviation of one hit's time at 511 keV, with the paper's 2.35."""
         return self.crt_ps / (math.sqrt(2) * 2.35)
+
+
+def time_sigma_at(scanner: Scanner, energy_kev: Any) -> Any:
+    """In ps, of a hit with this energy."""
+    if not scanner.timing_power:
+        return scanner.time_sigma_ps
+    return scanner.time_sigma_ps * (511 / np.clip(energy_kev, *TIMED_KEV)) ** scanner.timing_power
+
+
+def _values(scanner: Scanner) -> dict[str, Any]:
+    values = asdict(scanner)
+    return {name: value for name, value in values.items() if name not in _UNLESS_SET or value != _UNLESS_SET[name]}
+
+
+def stored_values(scanner: Scanner) -> dict[str, Any]:
+    """All its values, as JSON can hold them."""
+    return _values(scanner) | ({"crystals": packed(scanner.crystals)} if scanner.crystals else {})
+
+
+def shown_values(scanner: Scanner) -> dict[str, Any]:
+    """The same, with only a short name for a crystal table."""
+    return _values(scanner) | ({"crystals": repr(scanner.crystals)} if scanner.crystals else {})
+
+
+def implied_names(scanner: Scanner) -> list[str]:
+    """The values that follow from its crystal table or its layout."""
+    by_layout = ["length_mm", "rings", "crystals_per_ring", "packing_fraction"]
+    by_table = ["radius_mm", "crystal_depth_mm", "crystal_width_mm", "crystal_height_mm", "block_around", "block_along"]
+    return [*by_layout, *by_table] if scanner.crystals else by_layout if scanner.layout else []
 
 
 def brief_values(scanner: Scanner) -> dict[str, Any]:
     """Enough values to make it again: those of the crystals only if the others do not imply them."""
-    values = asdict(scanner)
-    first_seven = dict(list(values.items())[:7])
-    return first_seven if Scanner(**first_seven) == scanner else values
+    values = {name: value for name, value in _values(scanner).items() if name not in implied_names(scanner)}
+    if scanner.crystals or scanner.layout:
+        briefer = {name: value for name, value in values.items() if name not in _BY_MATERIAL}
+    else:
+        briefer = {name: value for k, (name, value) in enumerate(values.items()) if k < 7 or name in _UNLESS_SET}
+    is_formula = scanner.crystal_material not in MATERIALS
+    return briefer if not is_formula and Scanner(**briefer) == scanner else values

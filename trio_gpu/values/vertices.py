@@ -67,6 +67,7 @@ class Vertices(Tabular):
     threshold_kev: float | None = None
     labels: dict[str, Any] = field(default_factory=dict)  # the events'
     warnings: tuple[str, ...] = ()
+    block_readout: bool = False  # their hits were fitted as a real detector's
 
     def __len__(self) -> int:
         return len(self.status)

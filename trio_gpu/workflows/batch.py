@@ -73,7 +73,7 @@ def reconstruct(
         positions_mm: (N, 3, 3), as event, hit, xyz. Or `Events`, or a pandas, Polars or Arrow table.
         times_ps: (N, 3), on any clock. Integers stay exact.
         energies_kev: (N, 3). For "treco" it may be None.
-        scanner: a preset's name, a TOML path or a `Scanner`. By default the events' own, or else "quadra".
+        scanner: a preset's name, a scanner file's path or a `Scanner`. By default the events' own, or else "quadra".
         method: "trio", or the closed forms "treco" (times only) and "ereco" (energies only).
         backend: "auto", "cuda", "native" or "numpy".
         threads: CPU threads. None gives `native` every core, and `numpy` one.
@@ -96,7 +96,8 @@ def reconstruct(
         if method != "treco" or min_probability:
             raise InputError('with no energies only method="treco" works, and no min_probability', "energies_kev")
         min_probability = 0
-    fit = Fit(events.scanner or as_scanner("quadra"), method, backend, threads, iterations, min_probability, selection)
+    scanner = events.scanner or as_scanner("quadra")
+    fit = Fit(scanner, method, backend, threads, iterations, min_probability, selection, block_readout=events.raw)
     found = judged(events, fit)
     warn_of(found.warnings[len(events.warnings) :])
     warn_of(fit.idle_options())

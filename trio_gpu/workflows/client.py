@@ -11,7 +11,7 @@ import pyarrow as pa
 import urllib3
 
 from ..fit.solver import withdraw_coarse
-from ..formats.schema import event_table, vertices_from
+from ..formats.schema import vertices_from
 from ..values.checks import whole_number
 from ..values.errors import InputError, ServiceError
 from ..values.events import Events, split
@@ -63,7 +63,7 @@ class Client:
             pause = min(2 * pause, 3)
 
     def _batch(self, query: str, events: Events) -> list[Vertices]:
-        table, sink = event_table(events), pa.BufferOutputStream()
+        table, sink = events.to_arrow(), pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, table.schema) as stream:
             stream.write_table(table)
         response = self._post(query, memoryview(sink.getvalue()).cast("B"))
@@ -85,13 +85,18 @@ class Client:
         return [found for part in parts for found in self._batch(query, part)]
 
     def _posted(self, events: Events, scanner: Scanner | None, **options: Any) -> Vertices:
-        options["scanner"] = scanner and json.dumps(brief_values(scanner))
+        """A crystal table is too long for the query, and goes in each batch's metadata."""
+        in_body = scanner if scanner and scanner.crystals else None
+        options["scanner"] = json.dumps(brief_values(scanner)) if scanner and not in_body else None
         query = urlencode({name: value for name, value in options.items() if value is not None})
-        return join(self._batches(query, Events(*events.arrays)))
+        return join(self._batches(query, Events(*events.arrays, scanner=in_body)))
 
-    def fit(self, arrays: tuple[Any, Any, Any], scanner: Scanner, method: str, iterations: int) -> Vertices:
+    def fit(
+        self, arrays: tuple[Any, Any, Any], scanner: Scanner, method: str, iterations: int, block_readout: bool
+    ) -> Vertices:
         """For the library's own use: the bare fit, with no cut and no warning."""
-        return self._posted(Events(*arrays), scanner, method=method, iterations=iterations)
+        options = {"method": method, "iterations": iterations, "block_readout": block_readout or None}
+        return self._posted(Events(*arrays), scanner, **options)
 
     def reconstruct(
         self,
@@ -109,6 +114,7 @@ class Client:
         events = given_events(positions_mm, times_ps, energies_kev, scanner)
         selection = as_selection(("standard" if events.raw else "none") if select is None else select)
         options = {"method": method, "iterations": iterations, "min_probability": min_probability}
+        options["block_readout"] = events.raw or None
         found = self._posted(events, events.scanner, select=selection and json.dumps(selection.limits()), **options)
         if events.time_step_ps is not None and found.scanner:
             withdraw_coarse(found, events.time_step_ps, found.scanner)

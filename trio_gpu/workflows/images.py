@@ -28,6 +28,10 @@ from .solving import Solver
 from .streams import VertexStream
 
 _NOT_PUBLIC = ("body", "most_voxels", "most_visits")
+_BY_PHOTON = (
+    "these vertices are of Geant4 steps that were joined by photon, but the physical model is of a scanner that reads "
+    "out blocks, so the activity comes out too high; give the Hits themselves in place of their vertices"
+)
 _CUT_NEEDS_TRIO = "the cut needs TRIO's chi2; apply it when reconstructing by another method"
 
 
@@ -76,7 +80,11 @@ class ImageInput:
         self.acquired.duration_s = recorded.get("duration_s") if len(reading.inputs) == 1 else None
         if not reading.knows_scanner:
             reading.account.note("the input records no scanner, and none was given, so the default was taken")
+        reading.as_measured = options.body is not None
         if reading.holds_vertices:
+            self.acquired.block_readout = bool(recorded.get("block_readout"))
+            if recorded.get("joined_by_photon") and options.body is not None:
+                reading.account.warn(_BY_PHOTON)
             limits = recorded.get("selection")
             self.acquired.selection = (
                 completed(as_selection(limits) or Selection(), reading.scanner) if limits else None
@@ -127,6 +135,7 @@ class ImageInput:
         yield from (found for _, found in solver.chunks(options.progress))
         if not acquired.side.pairs:
             reading.require_triples()
+        acquired.block_readout = solver.block_readout
         acquired.selection, acquired.windowed = solver.selection, reading.account.singles > 0
         acquired.min_probability = solver.selection.min_probability if solver.selection else options.min_probability
 
@@ -160,14 +169,12 @@ def image_files(inputs: Any, scanner: ScannerLike | None = None, **options: Any)
 def _image_of_vertices(vertices: Vertices, scanner: ScannerLike | None, given: dict[str, Any]) -> Image:
     account = Account(rows_read=len(vertices), triples=len(vertices))
     chosen = (vertices.scanner or as_scanner("quadra")) if scanner is None else as_scanner(scanner)
-    if vertices.scanner and (vertices.scanner.radius_mm, vertices.scanner.length_mm) != (
-        chosen.radius_mm,
-        chosen.length_mm,
-    ):
+    if vertices.scanner and vertices.scanner.geometry.envelope != chosen.geometry.envelope:
         account.warn(
             f"the vertices were fitted for {scanner_name(vertices.scanner)}, but are imaged for {scanner_name(chosen)}"
         )
     acquired = Acquired(chosen, vertices.threshold_kev, vertices.selection, vertices.min_probability)
+    acquired.block_readout = vertices.block_readout
     options = image_options(given, chosen)
     method = vertices.method if options.body is not None else "trio"  # the cut is the caller's own affair here
     return image_of([vertices], acquired, _for_stored(options, acquired, method, account), account)

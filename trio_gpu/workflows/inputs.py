@@ -21,7 +21,7 @@ from ..values.account import Account
 from ..values.checks import is_table
 from ..values.errors import InputError
 from ..values.events import Events, split
-from ..values.hits import HitKind, Hits
+from ..values.hits import HitKind, Hits, from_columns
 from ..values.scanner import Scanner
 
 
@@ -90,11 +90,17 @@ def inputs_of(given: Any) -> list[Input]:
     return [Input(path) for path in input_paths(given)]
 
 
+def _unnumbered(hits: Hits) -> Hits:
+    return from_columns({name: column for name, column in hits.columns().items() if name != "crystal"})
+
+
 def _scan_source(scan: Simulated, origin: Origin) -> HitSource:
+    same_crystals = origin.scanner is not None and origin.scanner.geometry == scan.scanner.geometry
+
     def read(account: Account, text_ids: dict[str, int]) -> Iterator[tuple[Hits, float]]:
         for hits, share in scan.blocks():
             account.rows_read += len(hits)
-            yield hits, share
+            yield hits if same_crystals else _unnumbered(hits), share
 
     return HitSource(origin, read, HitKind(), None)
 
@@ -124,7 +130,7 @@ class Opener:
             known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
             yield [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
         elif isinstance(content, Table):
-            yield table_sources([content], where, self.scanner, self.options, account)
+            yield table_sources([content], where, self.scanner, self.options, account, self.limits)
         elif content is not None and not isinstance(content, bytes):
             yield [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
         elif id(given) in self._arrow_bodies:

@@ -34,6 +34,7 @@ class Reading:
         self.holds_vertices = self._first[0].holds is VertexSource
         self.first_kind = self._first[0].kind, self._first[0].raw
         self.knows_scanner, self._parts = origin.scanner is not None, self._first
+        self.as_measured = False  # a caller who needs what the scanner would report sets this
 
     @classmethod
     def of_inputs(cls, inputs: Any, scanner: ScannerLike | None, options: dict[str, Any]) -> "Reading":
@@ -53,7 +54,8 @@ class Reading:
     @property
     def threshold_kev(self) -> float | None:
         """The least energy that a hit can have, if that is known."""
-        recorded, window = self.metadata.get("threshold_kev"), self.options.energy_window_kev
+        stated = [kev for kev in (self.metadata.get("threshold_kev"), self.scanner.threshold_kev) if kev is not None]
+        recorded, window = max(stated, default=None), self.options.energy_window_kev
         return max(window[0], recorded or 0) if window else recorded
 
     @property
@@ -78,7 +80,7 @@ class Reading:
             for warning in part.origin.metadata.get("warnings") or ():
                 self.account.warn(f"{path} was made with a warning: {warning!s:.1000}")
         runs = runs_of(parts, self.options.ids, self.scanner, self.account)
-        return StreamMaker(self._opener, self.scanner, self.account, on_progress).streams(runs)
+        return StreamMaker(self._opener, self.scanner, self.account, on_progress, self.as_measured).streams(runs)
 
     def triples_of(self, stream: Stream) -> Iterator[Events]:
         """With no selection: the stream's own events, or its singles that stand three alone in a window."""
@@ -121,7 +123,7 @@ class Reading:
     def warn_of_idle_options(self) -> None:
         kinds, options = [part.kind for part in self._parts if part.kind], self.options
         heeded = {"columns", "smear", "energy_window_kev"}.union(*(part.origin.heeds for part in self._parts))
-        heeded |= {"seed"} if options.smear else set()
+        heeded |= {"seed"} if options.smear or self.as_measured else set()
         heeded |= {"ids"} if len(kinds) > 1 or options.ids == "per-file" else set()
         heeded |= {"window_ps"} if any(not kind.has_ids for kind in kinds) else set()
         if self.holds_vertices:

@@ -36,6 +36,7 @@ def vertex_metadata(solver: Solver, **more: Any) -> dict[str, Any]:
     about |= selection_metadata(selection)
     known = {"threshold_kev": reading.threshold_kev, "warnings": reading.account.warnings[:20] or None}
     known |= {"duration_s": reading.metadata.get("duration_s") if len(reading.inputs) == 1 else None}
+    known |= {"block_readout": solver.block_readout or None, "joined_by_photon": solver.joined_by_photon or None}
     known |= {"windowed": solver.side.accidentals is not None or None}
     return metadata("vertices", fit.scanner, **about, **{k: v for k, v in (known | more).items() if v is not None})
 

@@ -6,7 +6,10 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..coincidences import overlap
+from ..coincidences.calibration import Calibration
 from ..coincidences.steps import look_like_steps
 from ..formats.producers import gate9
 from ..formats.producers.sources import EventSource, HitSource, Origin, Source
@@ -47,8 +50,11 @@ def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, H
     kind, raw, sample = source.kind, source.kind.raw, None
     in_doubt = kind.may_be_singles and kind.stage == Stage.LOOSE_STEPS
     if (compared or in_doubt or kind.may_be_labelled) and (first := first_hits(source)) is not None:
+        if kind.by_crystal_id:
+            first = Calibration(source.origin.scanner or scanner, kind, Account(), "")(first)
         sample = overlap.sample_of(first)
-        raw &= not (label(first, "ortho").any() or label(first, "not_ortho").any())  # the columns can be all unset
+        other = np.logical_and(label(first, "not_ortho"), np.logical_not(label(first, "prompt")))
+        raw &= not (label(first, "ortho").any() or other.any())  # the columns can be all unset
         if in_doubt and not look_like_steps(sample, source.origin.scanner or scanner):
             kind = dataclasses.replace(kind, stage=Stage.SINGLES, missing_ids="")
     return raw, kind, sample
@@ -103,7 +109,16 @@ def _belong_together(first: Part, second: Part, window_ps: float) -> bool:
 
 def _shared(parts: list[Part]) -> list[Run]:
     hits = [part for part in parts if part.kind and not part.kind.by_entry]
-    if len({(part.kind.has_ids, part.kind.stage) for part in hits if part.kind}) > 1:
+    if (
+        len(
+            {
+                (part.kind.has_ids, part.kind.stage, part.kind.by_crystal_id, part.kind.in_groups)
+                for part in hits
+                if part.kind
+            }
+        )
+        > 1
+    ):
         names = ", ".join(dict.fromkeys(str(part.input.path) for part in hits))
         raise InputError(f"{names}: these differ in layout; pass --ids per-file", "ids")
     return [hits] * bool(hits) + [[part] for part in parts if part not in hits]

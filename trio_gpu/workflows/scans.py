@@ -17,7 +17,7 @@ from ..formats.schema import hit_table, metadata, with_metadata
 from ..formats.writers.atomic import check_output
 from ..formats.writers.tables import write_tables, writer_for
 from ..physics.body import Body
-from ..physics.detector import DEFAULT_THRESHOLD_KEV, check_threshold
+from ..physics.detector import threshold_for
 from ..simulation.detection import Detection
 from ..simulation.monte_carlo import checked_sources
 from ..simulation.scan import Acquisition
@@ -50,6 +50,7 @@ class Scan:
     _acquisition: Acquisition
     _body: Body
     _threads: int
+    _crystal_ids: bool = False
 
     @property
     def scanner(self) -> Scanner:
@@ -79,14 +80,18 @@ class Scan:
         if held:
             yield join_hits(held), 1.0
 
+    def table_of(self, hits: Hits) -> Any:
+        """For the library's own use: one of those blocks, in the columns of its file."""
+        return hit_table(hits, self.scanner.geometry.ids_of(hits.labels["crystal"]) if self._crystal_ids else None)
+
     def to_arrow(self) -> Any:
         """All the singles as one Arrow table."""
-        return with_metadata(pa.concat_tables(hit_table(hits) for hits, _ in self.blocks()), self.metadata)
+        return with_metadata(pa.concat_tables(self.table_of(hits) for hits, _ in self.blocks()), self.metadata)
 
     def _check_room(self, path: Path) -> None:
         scan = self._acquisition
         slab, hits = scan.singles_of(next(scan.slabs()))
-        table, singles = hit_table(hits), len(hits) * scan.seconds * 1e12 / (slab.end_ps - slab.start_ps)
+        table, singles = self.table_of(hits), len(hits) * scan.seconds * 1e12 / (slab.end_ps - slab.start_ps)
         is_text = path.name.lower().endswith((".csv", ".tsv"))
         row_bytes = _TEXT_BYTES_A_CELL * table.num_columns if is_text else table.nbytes / max(len(hits), 1)
         needed = singles * row_bytes * {".npz": 2, ".gz": 0.6, ".root": 0.5}.get(path.suffix.lower(), 1)
@@ -109,7 +114,7 @@ class Scan:
             with progress_bar(progress, round(decays), " decays", "simulating") as bar:
                 for hits, share in self.blocks():
                     count += len(hits)
-                    yield hit_table(hits)
+                    yield self.table_of(hits)
                     bar.update(round(share * decays) - bar.n)
 
         write_tables(Path(path), tables(), lambda: self.metadata)
@@ -158,8 +163,9 @@ def simulate_scan(
     ct: MapLike | None = None,
     three_photon_fraction: float | Sequence[float] | MapLike = DEFAULT_FRACTION,
     intrinsic_mbq: float | None = None,
-    threshold_kev: float = DEFAULT_THRESHOLD_KEV,
+    threshold_kev: float | None = None,
     truth: bool = True,
+    crystal_ids: bool = False,
     seed: int = 0,
     threads: int | None = None,
     backend: str = "auto",
@@ -168,7 +174,7 @@ def simulate_scan(
     """A scan of the sources, which share `activity_mbq`. docs/scans.md describes the model and the options.
 
     The body is a `water_cylinder` of (radius, length), a `mu_map` or a `ct`, and else there is none.
-    With `output`, the singles are written there at once.
+    With `output`, the singles are written there at once. With `crystal_ids`, they have ids in place of positions.
     """
     scanner = as_scanner(scanner)
     sources, body = checked_sources(source, scanner), as_body(scanner, mu_map, ct, water_cylinder)
@@ -178,14 +184,15 @@ def simulate_scan(
     )
     if not activity + intrinsic > 0:
         raise InputError("nothing decays: activity_mbq and intrinsic_mbq are both 0", "activity_mbq")
-    check_threshold(threshold_kev)
+    threshold_kev = threshold_for(scanner, threshold_kev)
     backends.resolve(one_of("backend", backend, backends.NAMES))
     detection = Detection(scanner, world_of(scanner, body), threshold_kev, backend)
     options = number_within("seconds", seconds, 1e-9, 1e6), whole_number("seed", seed, 0), truth
     acquisition = Acquisition(
         sources, _fractions(three_photon_fraction, sources), detection, activity, intrinsic, *options
     )
-    scan = Scan(acquisition, body, core_count() if threads is None else whole_number("threads", threads, 1, 4096))
+    threads = core_count() if threads is None else whole_number("threads", threads, 1, 4096)
+    scan = Scan(acquisition, body, threads, crystal_ids)
     if output is not None:
         scan.save(output)
     return scan

@@ -11,7 +11,7 @@ from ..coincidences.sorter import Sorted, Sorter
 from ..fit import causes
 from ..fit.solver import Fit
 from ..fit.verdict import SAMPLE_EVENTS, lie_outside, verdict
-from ..values.account import Account
+from ..values.account import SCANNER_NOTE, Account
 from ..values.errors import InputError
 from ..values.events import Events, concatenate, no_events
 from ..values.hits import Hits
@@ -22,7 +22,7 @@ from ..values.selection import Selection, SelectLike, as_selection
 from ..values.threads import read_ahead
 from ..values.vertices import NO_TIME, Vertices, join
 from .reading import Reading
-from .streams import EventStream, SinglesStream, Stream
+from .streams import EventStream, SinglesStream, Stream, joined_by_photon
 
 Solved = tuple[Events, Vertices]
 _GATHERED_TRIPLES = 16_384  # good triples are rare, and a file should not get them a handful at a time
@@ -56,6 +56,8 @@ class Solver:
     watch: Callable[[Sorted], None] = lambda _: None
     selection: Selection | None = field(default=None, init=False)  # the one that was used, with all its limits
     backends: set[str] = field(default_factory=set, init=False)
+    block_readout: bool = field(default=False, init=False)  # of any stream so far, as is the next
+    joined_by_photon: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         reading, fit = self.reading, self.fit
@@ -66,6 +68,8 @@ class Solver:
                 "only --method treco works, and no cut on the fit's probability",
                 "method",
             )
+        for note in fit.scanner.crystals.notes if fit.scanner.crystals else ():
+            reading.account.note(SCANNER_NOTE + note)
         for warning in fit.idle_options():
             reading.account.warn(warning)
 
@@ -79,18 +83,21 @@ class Solver:
         return kind is not None and not kind.has_ids and standard
 
     def _fit_for(self, stream: Stream) -> Fit:
-        reading = self.reading
+        reading, block_readout = self.reading, self.fit.block_readout or (stream.raw and not joined_by_photon(stream))
+        self.block_readout |= block_readout
+        self.joined_by_photon |= joined_by_photon(stream)
+        fit = dataclasses.replace(self.fit, block_readout=block_readout)
         is_raw = stream.raw and not reading.no_energies
         selection = as_selection(("standard" if is_raw else "none") if self.select is None else self.select)
         if selection is None:
-            return self.fit
+            return fit
         if reading.no_energies and isinstance(stream, SinglesStream):
             raise InputError(f"{reading.no_energies}, and the standard selection of singles needs them", "select")
         selection = selection.with_limits(window_ps=reading.options.window_ps)
         if window := reading.options.energy_window_kev:
             selection = Selection(highest_kev=min(window[1], 1e8)).with_limits(**selection.limits())
         probability = 0 if reading.no_energies else self.fit.min_probability
-        fit = dataclasses.replace(self.fit, selection=selection, min_probability=probability)
+        fit = dataclasses.replace(fit, selection=selection, min_probability=probability)
         self.selection = fit.selection
         return fit
 

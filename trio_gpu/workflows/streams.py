@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..coincidences import ordering, steps
+from ..coincidences.calibration import Calibration
 from ..coincidences.photons import Grouping, photons_by_id, photons_by_time
 from ..coincidences.triples import triples_by_id
 from ..formats.producers.sources import Clock, EventSource, HitSource, VertexSource
@@ -34,6 +35,7 @@ class EventStream:
     raw: bool
     chunks: Iterator[Events]
     photon_watchers: list[Callable[[Hits], None]] | None = None
+    grouping: Grouping | None = None
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,16 @@ class VertexStream:
     chunks: Iterator[Vertices]
     part: Part
     raw: bool = False
+    grouping: None = None
 
 
 Stream = EventStream | SinglesStream | VertexStream
 Survey = dict[Part, list[ordering.Span]]
+
+
+def joined_by_photon(stream: Stream) -> bool:
+    """Whether its hits are a simulation's whole photons, which no scanner would report."""
+    return stream.grouping is not None and stream.grouping.kind.stage != Stage.SINGLES and not stream.grouping.by_block
 
 
 def _span(clock: Clock) -> ordering.Span | None:
@@ -89,6 +97,7 @@ class StreamMaker:
     scanner: Scanner
     account: Account
     on_progress: Callable[[float], None]  # hears of each stretch of bytes read
+    as_measured: bool = False  # read any steps out by block, and smear them
 
     def _batches(self, part: Part, text_ids: dict[str, int]) -> Iterator:
         with self.opener.sources(part.input, self.account) as sources:
@@ -101,6 +110,32 @@ class StreamMaker:
                 yield batch
                 self.on_progress((share - done) * part.share * part.input.size)
                 done = share
+
+    def _check_ids(self, part: Part) -> None:
+        """A ring numbers its crystals only for the files that we wrote of it."""
+        scanner, recorded = self.scanner, part.origin.metadata.get("scanner") or {}
+        numbering = [recorded.get(name) for name in ("rings", "crystals_per_ring", "crystals", "layout")]
+        if not (
+            scanner.crystals or scanner.layout or numbering == [scanner.rings, scanner.crystals_per_ring, None, None]
+        ):
+            raise InputError(
+                f"{part.origin.where}: its hits have channel ids and no positions, so they need a crystal table. Pass "
+                '--scanner a TOML file with the line crystals = "TABLE.csv", where the table has the columns crystal, '
+                "x_mm, y_mm and z_mm",
+                "scanner",
+            )
+        if scanner.layout and not recorded.get("layout"):
+            self.account.note(
+                "the ids were taken to count round each ring from the first side, and then along z; if the scanner's "
+                "own differ, give it a crystal table"
+            )
+
+    def _hits(self, run: Run, kind: HitKind, text_ids: dict[str, int]) -> Iterator[Hits]:
+        for part in run:
+            if kind.by_crystal_id:
+                self._check_ids(part)
+            calibration = Calibration(self.scanner, kind, self.account, part.origin.where, self.opener.options.smear)
+            yield from calibration.of_batches(self._batches(part, text_ids))
 
     def _spans(self, part: Part) -> list[ordering.Span]:
         spans: list[ordering.Span] = []
@@ -118,21 +153,27 @@ class StreamMaker:
         if len(paths) > 1:
             names = ", ".join(path.name for path in paths[:6]) + f" and {len(paths) - 6:,} more" * (len(paths) > 6)
             account.note(f"{names} were taken as parts of one run; see --ids")
-        if kind.unblurred and not options.smear:
+        is_steps = kind.stage != Stage.SINGLES
+        by_block = is_steps and (self.as_measured or (options.smear and run[0].raw))
+        if by_block:
+            account.note(
+                f"{run[0].origin.where}: its Geant4 steps were summed by block and smeared, as the scanner would"
+            )
+        elif kind.unblurred and not options.smear:
             account.note("GATE's Hits are unblurred; --smear applies the scanner's resolutions")
-        if kind.stage == Stage.LOOSE_STEPS:
+        if kind.stage == Stage.LOOSE_STEPS and not by_block:
             account.note(
                 f"{run[0].origin.where}: its rows are Geant4 steps with no {kind.missing_ids}, so those within "
                 f"{steps.joining_mm(self.scanner):.0f} mm and {steps.JOINING_PS} ps were joined into one photon"
             )
         seed = [options.seed, zlib.crc32(min(paths).name.encode(errors="replace"))]
-        rng = np.random.default_rng(seed) if options.smear else None
-        return Grouping(self.scanner, kind, account, options.window_ps, options.energy_window_kev, rng)
+        rng = np.random.default_rng(seed) if options.smear or by_block else None
+        return Grouping(self.scanner, kind, account, options.window_ps, options.energy_window_kev, rng, by_block)
 
     def _by_id(self, run: Run, grouping: Grouping, watchers: list[Callable[[Hits], None]]) -> Iterator[Events]:
         text_ids: dict[str, int] = {}
         names = pa.array([], pa.string())
-        batches = (batch for part in run for batch in self._batches(part, text_ids))
+        batches = self._hits(run, grouping.kind, text_ids)
 
         def watched(hits: Hits) -> Hits:
             for watch in watchers:
@@ -148,9 +189,10 @@ class StreamMaker:
     def _singles(self, run: Run, kind: HitKind, survey: Survey) -> SinglesStream:
         run = sorted(run, key=lambda part: _low([part], survey))
         grouping = self._grouping(run, kind)
-        batches = (batch for part in run for batch in self._batches(part, {}))
+        batches = self._hits(run, kind, {})
         spans = [span for part in run for span in survey[part]]
-        return SinglesStream(str(run[0].input.path), run[0].raw, photons_by_time(batches, spans, grouping), grouping)
+        photons = photons_by_time(batches, spans, grouping)
+        return SinglesStream(str(run[0].input.path), run[0].raw or grouping.by_block, photons, grouping)
 
     def _chained(self, runs: list[Run], survey: Survey) -> list[Run]:
         """Files of singles that follow each other in time are one run, whatever their names."""
@@ -179,7 +221,8 @@ class StreamMaker:
                 yield self._whole_rows(run[0])
             elif kind.has_ids:
                 watchers: list[Callable[[Hits], None]] = []
-                chunks = self._by_id(run, self._grouping(run, kind), watchers)
-                yield EventStream(str(run[0].input.path), run[0].raw, chunks, watchers)
+                grouping = self._grouping(run, kind)
+                chunks, raw = self._by_id(run, grouping, watchers), run[0].raw or grouping.by_block
+                yield EventStream(str(run[0].input.path), raw, chunks, watchers, grouping)
             else:
                 yield self._singles(run, kind, survey)

@@ -1,10 +1,10 @@
-"""The vertex's covariance: time and energy noise, plus each hit's unknown place in its crystal."""
+"""The vertex's covariance: time and energy noise, plus each hit's unknown place about its crystal."""
 
 import numpy as np
 
 from .linear import Linear, solve
 from .plane import LAST, NEXT, Array, Event, cross3, dot2, share_gradients, shares, total
-from .posterior import TOTAL_KEV, Rays, predicted_energies
+from .posterior import TOTAL_KEV, Rays, differences, predicted_energies
 
 
 def responses(event: Event, rays: Rays, model: Linear, h: Array) -> tuple[Array, Array]:
@@ -14,27 +14,19 @@ def responses(event: Event, rays: Rays, model: Linear, h: Array) -> tuple[Array,
         weighted = event.energy_weight * rows
         per_angle = rays.cosine * (TOTAL_KEV * weighted - total(predicted * weighted))
         pulls.append(per_angle[NEXT] - per_angle[LAST])
-    along = solve(h, event.time_weight * np.stack(model.time_rows))
+    per_lag = [differences(event, only[:, None] + 0 * event.x) for only in np.eye(3, dtype=np.float32)]
+    along = solve(h, np.array([[dot2(each, rows) for each in per_lag] for rows in model.time_rows]))
     return along, solve(h, np.stack(pulls) / (rays.length * total(rays.sine)))
 
 
 def covariance(
-    event: Event, frame: tuple[Array, Array, Array], at: Array, rays: Rays, model: Linear, h: Array, settings: np.void
+    event: Event, frame: tuple[Array, Array, Array], at: Array, rays: Rays, model: Linear, h: Array, spread: Array
 ) -> Array:
     """(3, 3, N), in the scanner's axes."""
-    origin, u, v = frame
+    _, u, v = frame
     axes = np.stack([u, v, cross3(u, v)])
     along, across = responses(event, rays, model, h)
-    x, y = (origin[k] + event.x * u[k] + event.y * v[k] for k in range(2))
-    x[x * x + y * y == 0] = 1
-    radius = np.sqrt(x * x + y * y)
-    x, y = x / radius, y / radius
-    ex, ey, ez = (axes[:, k, None] for k in range(3))
-    shifts = (
-        settings["depth_sigma_mm"] * (x * ex + y * ey),
-        settings["arc_sigma_mm"] * (x * ey - y * ex),
-        settings["axial_sigma_mm"] * ez,
-    )
+    shifts = [total(axes.swapaxes(0, 1)[:, :, None] * sigma[:, None]) for sigma in spread]  # in the plane's frame
     lift, rise = shares(event, at), share_gradients(event)
     lift_variance = dot2(rise, solve(h, rise))
 

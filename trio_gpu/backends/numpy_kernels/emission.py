@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ...physics.materials import ENERGIES, QUANTILES
+from ...physics.materials import QUANTILES, Table
 from ...values.scanner import ELECTRON_KEV, FWHM_PER_SIGMA
+from ..world import GIVEN_PHOTON, Decay, World
+from .crystals import site_at
+from .photon import NOT_CLEAN, Photons, Sink
 from .plane import Array
 from .random import bent, draw, isotropic, on_circle
 
 BEND_SIGMA = float(np.radians(0.5)) / FWHM_PER_SIGMA
 MOST_TRIES = 24
-BETA_KEV = 6 * ENERGIES
 
 
 def quantile(table: Array, row: Array | int, random: Array) -> Array:
@@ -51,4 +53,23 @@ def lutetium(item: Array, key: np.void, tables: Array) -> tuple[Array, Array, Ar
     beta, *chance = np.concatenate([draw(item, key, 0), draw(item, key, 1)])
     emitted = energy_kev * (np.array(chance) < photon_share)
     directions = np.stack([isotropic(draw(item, key, 2 + photon)) for photon in range(3)], axis=1)
-    return directions, emitted, quantile(tables, BETA_KEV, beta) + (energy_kev - emitted).sum(axis=0)
+    return directions, emitted, quantile(tables, int(Table.BETA_KEV), beta) + (energy_kev - emitted).sum(axis=0)
+
+
+def emit(given: World, kind: int, places: Array, key: np.void, sink: Sink) -> Photons:
+    item = np.arange(places.shape[1])
+    if kind == GIVEN_PHOTON:
+        direction, energy = places[3:6, None], places[6:]
+    elif kind == Decay.LUTETIUM:
+        direction, energy, local_kev = lutetium(item, key, given.tables)
+        site = site_at(given.detector, places)
+        inside, kept_kev = site.beyond_mm < 0, local_kev[site.beyond_mm < 0]
+        sink.deposits.append((item[inside], site.crystal[inside], kept_kev, 0 * kept_kev, 0 * kept_kev + NOT_CLEAN))
+        sink.lose(item[~inside], local_kev[~inside])
+    else:
+        direction, energy = (two_photons if kind == Decay.TWO_PHOTONS else three_photons)(item, key)
+    number, decay = np.nonzero(energy > 0)
+    energy = energy[number, decay]
+    share_per_kev = np.full_like(energy, NOT_CLEAN) if kind == Decay.LUTETIUM else 1 / energy
+    rays = places[:3, decay], direction[:, number, decay], energy
+    return Photons(decay, *rays, 0 * energy, share_per_kev, number + 1, 0 * number)

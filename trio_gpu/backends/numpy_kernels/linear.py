@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .plane import LAST, NEXT, Array, Event, total
-from .posterior import TOTAL_KEV, Rays, energy_residuals, predicted_energies, qed_prior, time_residuals
+from .plane import LAST, NEXT, Array, Event, dot2, total
+from .posterior import TOTAL_KEV, Rays, differences, energy_residuals, predicted_energies, qed_prior, time_residuals
 
 
 class Linear(NamedTuple):
-    time_rows: list[Array]  # x and y, each (hit, N)
-    energy_rows: list[Array]
+    time_rows: list[Array]  # x and y, each (2, N)
+    energy_rows: list[Array]  # each (hit, N)
     gradient: Array
 
 
@@ -22,9 +22,9 @@ def linearise(event: Event, rays: Rays) -> Linear:
     for unit, turn in ((rays.x, rays.y / rays.length), (rays.y, -rays.x / rays.length)):
         opening = turn[LAST] - turn[NEXT]
         sine = rays.cosine * opening
-        time_rows.append(event.time_weight * (unit - total(unit) * (1 / 3)))
+        time_rows.append(differences(event, unit))
         energy_rows.append(scale * (predicted * total(sine) - TOTAL_KEV * sine))
-        gradient.append(total(time * time_rows[-1] + energy * energy_rows[-1] + prior * opening))
+        gradient.append(dot2(time, time_rows[-1]) + total(energy * energy_rows[-1] + prior * opening))
     return Linear(time_rows, energy_rows, np.stack(gradient))
 
 
@@ -34,9 +34,10 @@ def curvature_floor(event: Event) -> Array:
 
 def curvature(model: Linear, floor: Array | float) -> Array:
     (tx, ty), (ex, ey) = model.time_rows, model.energy_rows
-    inv_first = 1 / (floor + total(tx * tx + ex * ex))
-    tilt = total(tx * ty + ex * ey) * inv_first
-    rest = floor * (1 + tilt * tilt) + total(np.square(ty - tilt * tx) + np.square(ey - tilt * ex))
+    inv_first = 1 / (floor + dot2(tx, tx) + total(ex * ex))
+    tilt = (dot2(tx, ty) + total(ex * ey)) * inv_first
+    time_left = ty - tilt * tx
+    rest = floor * (1 + tilt * tilt) + dot2(time_left, time_left) + total(np.square(ey - tilt * ex))
     return np.stack([inv_first, tilt, 1 / rest])
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...values.scanner import LIGHT_MM_PER_PS
+from ...values.scanner import LIGHT_MM_PER_PS, TIMED_KEV
 from ...values.vertices import Status
 
 Array = np.ndarray
@@ -18,7 +18,8 @@ class Event(NamedTuple):
     path_mm: Array
     energy_kev: Array
     energy_weight: Array
-    time_weight: Array
+    time_weight: Array  # (2, N); kernels/plane.h explains this and the next
+    second_share: Array
 
     def take(self, index: Array) -> "Event":
         return Event(*(array.take(index, axis=-1) for array in self))
@@ -87,14 +88,22 @@ def decay_plane(hit: Array) -> tuple[Array, Array, Array]:
     return origin, u, v / np.sqrt(total(v * v))
 
 
+def timing_of(energy_kev: Array, settings: np.void) -> tuple[Array, Array]:
+    variance = np.full_like(energy_kev, settings["time_sigma_mm"] ** 2)
+    if settings["timing_power"]:
+        variance *= (511 / np.clip(energy_kev, *TIMED_KEV)) ** (2 * settings["timing_power"])
+    second_share = variance[0] / (variance[0] + variance[1])
+    return 1 / np.sqrt([variance[0] + variance[1], second_share * variance[1] + variance[2]]), second_share
+
+
 def in_plane(hit: Array, frame: tuple[Array, Array, Array], settings: np.void) -> Event:
     origin, u, v = frame
     x, y = np.zeros((2, 3, hit.shape[-1]), hit.dtype)
     second, third = hit[1, :3] - origin, hit[2, :3] - origin
     x[1], x[2], y[2] = total(second * u), total(third * u), total(third * v)
     energy = np.ascontiguousarray(hit[:, 4])
-    time_weight = np.full_like(x[0], settings["time_weight"])
-    return Event(x, y, LIGHT_MM_PER_PS * hit[:, 3], energy, settings["energy_weight"] / np.sqrt(energy), time_weight)
+    weights = settings["energy_weight"] / np.sqrt(energy), *timing_of(energy, settings)
+    return Event(x, y, LIGHT_MM_PER_PS * hit[:, 3], energy, *weights)
 
 
 def share_gradients(event: Event) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values.scanner import ELECTRON_KEV
-from .plane import NEVER, Array, Event, least, pick, total
+from .plane import NEVER, Array, Event, dot2, least, pick, total
 
 TOTAL_KEV = 2 * ELECTRON_KEV
 HIT_CORE_MM = 0.05
@@ -29,17 +29,23 @@ def rays_from(event: Event, at: Array) -> Rays:
     return Rays(x[:3], y[:3], length, x[1:4] * y[2:] - y[1:4] * x[2:], x[1:4] * x[2:] + y[1:4] * y[2:])
 
 
-def decay_path(event: Event, rays: Rays) -> Array:
-    """c T, where T = mean(t_i - r_i / c)."""
-    return total(event.path_mm - rays.length) * (1 / 3)
+def differences(event: Event, of: Array) -> Array:
+    """(2, N): the two weighted differences of a quantity that each hit has."""
+    second = of[1] - of[0]
+    return event.time_weight * np.stack([second, of[2] - of[0] - event.second_share * second])
 
 
 def time_residuals(event: Event, rays: Rays) -> Array:
-    """(t_i - T - r_i / c) / sigma_t"""
-    lag = event.path_mm - rays.length
-    lag -= total(lag) * (1 / 3)
-    lag *= event.time_weight
-    return lag
+    """Their squares sum to that of (t_i - T - r_i / c) / sigma_i, at the best decay time T."""
+    return differences(event, event.path_mm - rays.length)
+
+
+def decay_path(event: Event, rays: Rays) -> Array:
+    """c T, where T is the mean of t_i - r_i / c, weighted by 1 / sigma_i^2."""
+    lag, share = event.path_mm - rays.length, event.second_share
+    third_share = share * (1 - share) * np.square(event.time_weight[1] / event.time_weight[0])
+    of_two = lag[0] + share * (lag[1] - lag[0])
+    return of_two + third_share * (lag[2] - of_two)
 
 
 def predicted_energies(rays: Rays) -> Array:
@@ -52,7 +58,8 @@ def energy_residuals(event: Event, rays: Rays) -> Array:
 
 
 def misfit(event: Event, rays: Rays) -> Array:
-    return total(np.square(time_residuals(event, rays)) + np.square(energy_residuals(event, rays)))
+    time = time_residuals(event, rays)
+    return dot2(time, time) + total(np.square(energy_residuals(event, rays)))
 
 
 def qed_prior(rays: Rays) -> Array:

@@ -2,110 +2,101 @@
 
 import numpy as np
 
-from ...physics.materials import ENERGIES, QUANTILES, SCATTER_STEP_KEV
-from ...values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS
-from ..world import Decay, Singles, World
-from . import emission
-from .plane import Array
-from .random import bent, draw, on_circle
-from .world import body_mu, crystal_at, length, route_of
+from ...physics.materials import QUANTILES, SCATTER_STEP_KEV, Table
+from ...values.scanner import ELECTRON_KEV
+from ..world import Singles, World
+from .crystals import site_at
+from .electron import stop_electrons
+from .emission import emit, quantile
+from .photon import MOST_STEPS, NOT_CLEAN, Draw, Photons, Sink
+from .plane import NEVER, Array
+from .random import bent, isotropic, on_circle
+from .readout import read_out
+from .world import at_energy, body_mu, bone_share, length, route_of
 
-MOST_STEPS = 4000
 ABSORBED_KEV = 10.0
-SPOILT = np.float32(1e3)
-SCATTER_COSINE = emission.BETA_KEV + QUANTILES + 1
-
-Deposits = tuple[Array, Array, Array, Array, Array]  # decay, place, energy, time and share
+WRAP_MM = 0.25
+_CRYSTAL_CHANCES = (Table.CRYSTAL_COMPTON, Table.CRYSTAL_SCATTER, Table.CRYSTAL_NOT_ENDED, Table.CRYSTAL_TOTAL)
 
 
-def _fly(world: np.void, at: Array, direction: Array, depth: Array, crystal_mu: Array, most_mu: Array) -> Array:
-    """(3, n): the flight, and whether it ends in the body or in a crystal."""
-    near, body, far = route_of(world, at, direction)
-    in_body = depth - crystal_mu * length(near)
-    in_far = in_body - most_mu * length(body)
-    stops = [in_body < 0, in_far < 0, in_far < crystal_mu * length(far)]
-    flights = [near[0] + depth / crystal_mu, body[0] + in_body / most_mu, far[0] + in_far / crystal_mu]
-    return np.stack([np.select(stops, flights, np.float32(0)), stops[1] & ~stops[0], stops[2] & (stops[0] | ~stops[1])])
+def fly(given: World, photons: Photons, random: Array) -> tuple[Array, Array, Array]:
+    """The flight, which is NEVER if nothing ends it; whether the body does; and the mu that it was drawn with."""
+    crystal_mu, most_mu = (
+        at_energy(given, each, photons.energy_kev) for each in (Table.CRYSTAL_TOTAL, Table.BODY_MOST)
+    )
+    near, far, body = route_of(given, photons.at, photons.direction)
+    in_near, in_body = -np.log(random[0]) / crystal_mu, -np.log(random[1]) / (most_mu + 1e-20)
+    in_far = in_near - length(near)
+    to_crystal = np.where(in_far < 0, near[0] + in_near, np.where(in_far < length(far), far[0] + in_far, NEVER))
+    to_body = np.where(in_body < length(body), body[0] + in_body, NEVER)
+    flight = np.where(photons.step < MOST_STEPS, np.minimum(to_body, to_crystal), NEVER)
+    return flight, to_body < to_crystal, np.where(to_body < to_crystal, most_mu, crystal_mu)
 
 
-def _interactions(given: World, at: Array, entry: Array, body: Array) -> tuple[Array, Array, Array]:
-    """In 1/mm: the mu that the flight was drawn with, the part of it that scatters, and the part that is real."""
-    world, rows = given.layout[0], given.tables[: 6 * ENERGIES].reshape(6, -1)
-    crystal_mu, crystal_compton, most_mu, water_compton, water_photo, bone_more_photo = rows[:, entry]
-    local = body_mu(world, given.mu_map, at)
-    mu = most_mu * body + crystal_mu * ~body
-    compton = np.where(body, local * water_compton, crystal_compton)
-    if not world["map_x"]:
-        return mu, compton, mu
-    bone = np.clip((local - world["soft_per_mm"]) / (world["bone_per_mm"] - world["soft_per_mm"]), 0, 1)
-    return mu, compton, np.where(body, compton + local * (water_photo + bone * bone_more_photo), mu)
+def chances_in(given: World, energy_kev: Array, crystal: Array, mu: Array, bone: Array) -> Array:
+    """(4, n), in 1/mm, each with those before it: Compton, Rayleigh, fluorescence and any other absorption."""
+
+    def of(table: Table) -> Array:
+        return at_energy(given, table, energy_kev)
+
+    compton = mu * of(Table.WATER_COMPTON)
+    rayleigh = compton + mu * (of(Table.WATER_RAYLEIGH) + bone * of(Table.BONE_MORE_RAYLEIGH))
+    total = rayleigh + mu * (of(Table.WATER_PHOTO) + bone * of(Table.BONE_MORE_PHOTO))
+    return np.where(crystal, list(map(of, _CRYSTAL_CHANCES)), [compton, rayleigh, rayleigh, total])
 
 
-def follow_photons(
-    given: World, key: np.void, at: Array, direction: Array, energy: Array, per_kev: Array, lost_kev: Array
-) -> list[Deposits]:
-    """`energy` is (photon, decay). Adds to `lost_kev`."""
-    photon, decay = np.nonzero(energy > 0)
-    at, direction, energy, per_kev = at[:, decay], direction[:, photon, decay], energy[energy > 0], per_kev[energy > 0]
-    number, path, deposits = 2 * MOST_STEPS * (photon + 1), np.zeros(len(decay), np.float32), []
-    for step in range(MOST_STEPS):
-        if not len(decay):
-            break
-        fate, entry = draw(decay, key, number + 2 * step), (energy + 0.5).astype(int)
-        mus = given.tables[entry], given.tables[2 * ENERGIES + entry]
-        flight, *ends = _fly(given.layout[0], at, direction, -np.log(fate[0]), *mus)
-        body, crystal = np.array(ends, bool)
-        at, path = at + flight * direction, path + flight
-
-        mu, compton, total = _interactions(given, at, entry, body)
-        scatters, kept = (body | crystal) & (fate[1] * mu < compton), energy * (body & ~(fate[1] * mu < total))
-        angles, before = draw(decay[scatters], key, number[scatters] + 2 * step + 1), energy[scatters]
-        row = SCATTER_COSINE + (before / SCATTER_STEP_KEV + 0.5).astype(int) * (QUANTILES + 1)
-        cosine = emission.quantile(given.tables, row, angles[0])
-        after = before / (1 + before / ELECTRON_KEV * (1 - cosine))
-        sine = np.sqrt(np.maximum(1 - cosine * cosine, 0))
-        direction[:, scatters] = bent(direction[:, scatters], cosine, sine, on_circle(angles[1]))
-        kept[scatters] = after * (after > ABSORBED_KEV)
-
-        gift = energy - kept
-        time, share = path[crystal] / LIGHT_MM_PER_PS, (gift * per_kev)[crystal]
-        deposits.append((decay[crystal], at[:, crystal], gift[crystal], time, share))
-        np.add.at(lost_kev, decay[~crystal], gift[~crystal])
-        per_kev[body & scatters] = SPOILT
-        state = (decay, number, at, direction, kept, per_kev, path)
-        decay, number, at, direction, energy, per_kev, path = (each.compress(kept > 0, axis=-1) for each in state)
-    np.add.at(lost_kev, decay, energy)
-    return deposits
+def scatter(given: World, photons: Photons, table: Array, random: Array) -> tuple[Array, Array]:
+    """The new directions, and the angles' cosines."""
+    row = table + (photons.energy_kev / SCATTER_STEP_KEV + 0.5).astype(int) * (QUANTILES + 1)
+    cosine = quantile(given.tables, row, random[0])
+    return bent(photons.direction, cosine, np.sqrt(np.maximum(1 - cosine * cosine, 0)), on_circle(random[1])), cosine
 
 
-def _starts(*keys: Array) -> Array:
-    return np.flatnonzero(np.logical_or.reduce([np.diff(key, prepend=-1) != 0 for key in keys]))
+def step_photons(given: World, key: np.void, photons: Photons, sink: Sink) -> Photons:
+    """Gives those that live on."""
+    world = given.layout[0]
+    flight, in_body, drawn_mu = fly(given, photons, photons.draw(key, Draw.FLIGHT))
+    sink.lose(photons.decay[flight == NEVER], photons.energy_kev[flight == NEVER])
+    stopped = np.flatnonzero(flight < NEVER)
+    photons, flight, in_body, drawn_mu = photons.take(stopped), flight[stopped], in_body[stopped], drawn_mu[stopped]
+    photons = photons._replace(at=photons.at + flight * photons.direction, path_mm=photons.path_mm + flight)
+
+    site, energy_kev = site_at(given.detector, photons.at), photons.energy_kev
+    crystal = ~in_body & (site.beyond_mm < 0)
+    mu = np.where(
+        in_body, body_mu(world, given.mu_map, photons.at), world["reflector_per_mm"] * (site.beyond_mm < WRAP_MM)
+    )
+    fate, angles = photons.draw(key, Draw.FATE), photons.draw(key, Draw.ANGLES)
+    chances = chances_in(given, energy_kev, crystal, mu, in_body * bone_share(world, mu))
+    compton, scatters, goes_on, interacts = fate[0] * drawn_mu < chances
+
+    coherent = np.where(crystal, int(Table.CRYSTAL_RAYLEIGH_COSINE), int(Table.WATER_RAYLEIGH_COSINE))
+    turned, cosine = scatter(given, photons, np.where(compton, int(Table.COMPTON_COSINE), coherent), angles)
+    after_kev = energy_kev / (1 + energy_kev / ELECTRON_KEV * (1 - cosine))
+    line_kev = given.tables[Table.K_LINE_KEV :].take((fate[1] * QUANTILES).astype(int))
+    fluoresces = goes_on & ~scatters & (line_kev < energy_kev)
+    kept_kev = np.select([compton, scatters | ~interacts, fluoresces], [after_kev, energy_kev, line_kev], np.float32(0))
+    kept_kev *= kept_kev > ABSORBED_KEV
+    photons = photons._replace(
+        direction=np.where(scatters, turned, np.where(fluoresces, isotropic(angles), photons.direction)),
+        energy_kev=kept_kev,
+        share_per_kev=np.where(scatters & ~crystal, NOT_CLEAN, photons.share_per_kev),
+    )
+
+    given_kev = energy_kev - kept_kev
+    sink.lose(photons.decay[~crystal], given_kev[~crystal])
+    ionises = np.flatnonzero(crystal & (given_kev > 0))
+    bound_kev = np.minimum(given_kev, given.tables[Table.L_SHELL_KEV]) * ~scatters
+    energies = (given_kev - bound_kev)[ionises], bound_kev[ionises]
+    stop_electrons(given, key, photons.take(ionises), site.take(ionises), *energies, sink)
+    return photons._replace(step=photons.step + 1).take(np.flatnonzero(kept_kev > 0))
 
 
-def read_out(world: np.void, deposits: list[Deposits], lost_kev: Array) -> Singles:
-    decay, at, energy, time, share = (np.concatenate(each, axis=-1) for each in zip(*deposits, strict=True))
-    crystal, block = crystal_at(world, at)
-    order = np.lexsort((crystal, block, decay))
-    decay, crystal, block, energy, time, share = (each[order] for each in (decay, crystal, block, energy, time, share))
-    crystals, blocks = _starts(decay, crystal), _starts(decay, block)
-    block_of = blocks.searchsorted(crystals, "right")
-    by_energy = np.lexsort((-np.add.reduceat(energy, crystals), block_of))
-    winners = crystals[by_energy[_starts(block_of)]]
-    clean = np.abs(np.add.reduceat(share, blocks) - 1) < 2e-5
-    energy, time = np.add.reduceat(energy, blocks), np.minimum.reduceat(time, blocks)
-    return Singles(decay[blocks], crystal[winners], clean, energy, time, lost_kev)
-
-
-def transport(given: World, kind: Decay, places: Array, key: np.void) -> Singles:
-    item = np.arange(places.shape[1])
-    lost_kev, nothing = np.zeros(len(item), np.float32), np.zeros(0, np.float32)
-    deposits: list[Deposits] = [(item[:0], places[:, :0], nothing, nothing, nothing)]
-    if kind == Decay.LUTETIUM:
-        direction, energy, local_kev = emission.lutetium(item, key, given.tables)
-        deposits.append((item, places, local_kev, 0 * local_kev, np.full_like(local_kev, SPOILT)))
-        per_kev = np.full_like(energy, SPOILT)
-    else:
-        direction, energy = (emission.two_photons if kind == Decay.TWO_PHOTONS else emission.three_photons)(item, key)
-        per_kev = 1 / (energy + 1e-20)
-    deposits += follow_photons(given, key, places, direction, energy, per_kev, lost_kev)
-    return read_out(given.layout[0], deposits, lost_kev)
+def transport(given: World, kind: int, places: Array, key: np.void) -> Singles:
+    nothing = np.zeros(0, np.float32)
+    sink = Sink(np.zeros(places.shape[1], np.float32), [(nothing.astype(int), nothing.astype(int), *[nothing] * 3)])
+    photons = emit(given, kind, places, key, sink)
+    while len(photons.decay):
+        parts = [step_photons(given, key, photons, sink), sink.radiated.pop()]
+        photons = Photons(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
+    return read_out(given.detector, sink)

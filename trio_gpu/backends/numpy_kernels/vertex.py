@@ -4,11 +4,13 @@ import numpy as np
 
 from ...values.scanner import LIGHT_MM_PER_PS
 from ...values.vertices import NO_TIME, Status
+from ..settings import Settings
 from .closed_form import energy_solution, trilaterate
 from .covariance import covariance
 from .descent import newton_step
 from .linear import curvature, curvature_floor, linearise
 from .nelder_mead import nelder_mead
+from .placement import place_hits, spread_of
 from .plane import NEVER, Array, decay_plane, in_plane, input_status, least, order_hits
 from .posterior import TOTAL_KEV, decay_path, misfit, rays_from
 from .start import find_start
@@ -24,9 +26,9 @@ def after(first: Array, offset_ps: Array) -> Array:
     return np.where(np.abs(offset_ps) < 9e18, first + np.rint(offset_ps).astype(np.int64), NO_TIME)
 
 
-def reconstruct(method: str, settings: np.void, positions: Array, times: Array, energies: Array) -> tuple[Array, ...]:
+def reconstruct(method: str, given: Settings, positions: Array, times: Array, energies: Array) -> tuple[Array, ...]:
     """The five result arrays. `times` is int64 or float64."""
-    times = np.ascontiguousarray(times.T)
+    settings, times = given.layout[0], np.ascontiguousarray(times.T)
     first = least(times)
     hit = np.empty((3, 5, len(first)), np.float32)
     hit[:, :3], hit[:, 4] = positions.transpose(1, 2, 0), energies.T
@@ -39,6 +41,7 @@ def reconstruct(method: str, settings: np.void, positions: Array, times: Array, 
     status = input_status(hit, (np.abs(times.astype(np.float32)) >= settings["time_limit_ps"]).any(axis=0))
     valid = status == Status.OK
     hit[..., ~valid] = np.nan  # so that the search leaves them at once
+    placement = place_hits(hit, given)
     frame = decay_plane(hit)
     event = in_plane(hit, frame, settings)
 
@@ -58,9 +61,11 @@ def reconstruct(method: str, settings: np.void, positions: Array, times: Array, 
         gain = 0.5 * newton_step(event, at, model.gradient, h, np.ones_like(chi2))[1]
         status[valid & ~((gain < UNCONVERGED_GAIN) & (least(rays.sine) > 0))] = Status.NOT_CONVERGED
     if method == "treco":
-        wide = position[0] ** 2 + position[1] ** 2 > settings["radius_mm"] ** 2
-        status[valid & (wide | (np.abs(position[2]) > settings["half_length_mm"]))] = Status.OUTSIDE_SCANNER
-    c = covariance(event, frame, at, rays, model, h, settings)
+        bore = settings["detector"]
+        x, y, z = position - bore["centre_mm"][:, None]
+        outside = (x * x + y * y > bore["inner_radius_mm"] ** 2) | (np.abs(z) > bore["half_length_mm"])
+        status[valid & outside] = Status.OUTSIDE_SCANNER
+    c = covariance(event, frame, at, rays, model, h, spread_of(placement, event.energy_kev, given))
     if method != "treco":
         floor, trace = curvature_floor(event), c[0, 0] + c[1, 1] + c[2, 2]
         at_a_hit, too_wide = least(rays.length) ** 2 * floor < NEAREST_HIT[method], trace * floor > WIDEST[method]

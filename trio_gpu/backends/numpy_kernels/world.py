@@ -2,7 +2,14 @@
 
 import numpy as np
 
+from ...physics.materials import Table
+from ..world import World
+from .crystals import clearance_mm
 from .plane import Array, dot2
+
+
+def at_energy(given: World, table: Table, energy_kev: Array) -> Array:
+    return given.tables[table:].take((energy_kev + 0.5).astype(np.intp))
 
 
 def length(span: Array) -> Array:
@@ -24,17 +31,20 @@ def within_planes(z: Array, per_rise: Array, low: float, high: float) -> Array:
     return np.stack([np.maximum(np.minimum(a, b), 0), np.maximum(a, b)])
 
 
-def route_of(world: np.void, at: Array, direction: Array) -> tuple[Array, Array, Array]:
-    """The spans in the near crystals, the body and the far crystals."""
+def route_of(given: World, at: Array, direction: Array) -> tuple[Array, Array, Array]:
+    """The spans in the crystals' envelope on this side of the bore and on the far one, and in the body."""
+    world, detector = given.layout[0], given.detector.layout[0]
+    here, half_length = at - detector["centre_mm"][:, None], detector["half_length_mm"]
     per_slope2 = 1 / (dot2(direction, direction) + 1e-12)
     per_rise = 1 / np.where(np.abs(direction[2]) < 1e-9, 1e-9, direction[2])
-    bore = within_radius(at, direction, per_slope2, world["radius_mm"])
-    begin, end = within_planes(at[2], per_rise, -world["half_length_mm"], world["half_length_mm"])
-    end = np.minimum(end, within_radius(at, direction, per_slope2, world["outer_radius_mm"])[1])
-    off_centre = np.stack([at[0] - world["body_x_mm"], at[1] - world["body_y_mm"]])
-    body = overlap(within_radius(off_centre, direction, per_slope2, world["body_radius_mm"]), bore)
+    bore = within_radius(here, direction, per_slope2, detector["inner_radius_mm"])
+    outer = within_radius(here, direction, per_slope2, detector["outer_radius_mm"])
+    begin, end = overlap(within_planes(here[2], per_rise, -half_length, half_length), outer)
+    begin = np.maximum(begin, clearance_mm(given.detector, at))
+    off_body = np.stack([at[0] - world["body_x_mm"], at[1] - world["body_y_mm"]])
+    body = within_radius(off_body, direction, per_slope2, world["body_radius_mm"])
     body = overlap(body, within_planes(at[2], per_rise, world["body_low_mm"], world["body_high_mm"]))
-    return np.stack([begin, np.minimum(end, bore[0])]), body, np.stack([np.maximum(begin, bore[1]), end])
+    return np.stack([begin, np.minimum(end, bore[0])]), np.stack([np.maximum(begin, bore[1]), end]), body
 
 
 def body_mu(world: np.void, mu_map: Array, at: Array) -> Array:
@@ -46,11 +56,5 @@ def body_mu(world: np.void, mu_map: Array, at: Array) -> Array:
     return mu_map[voxel] * ((index > 0) & (index < sizes)).all(axis=0)
 
 
-def crystal_at(world: np.void, at: Array) -> tuple[Array, Array]:
-    """The crystal's number, and its block's."""
-    per_ring, rings = int(world["crystals_per_ring"]), int(world["rings"])
-    around = np.arctan2(at[1], at[0]) / (2 * np.pi) % 1 * per_ring
-    along = (at[2] / world["half_length_mm"] + 1) / 2 * rings
-    around, along = np.clip(around, 0, per_ring - 1).astype(int), np.clip(along, 0, rings - 1).astype(int)
-    block = along // int(world["block_along"]) * per_ring + around // int(world["block_around"])
-    return along * per_ring + around, block
+def bone_share(world: np.void, mu: Array) -> Array:
+    return np.clip((mu - world["soft_per_mm"]) / (world["bone_per_mm"] - world["soft_per_mm"]), 0, 1)

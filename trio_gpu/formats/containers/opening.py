@@ -6,12 +6,13 @@ from contextlib import ExitStack
 from typing import IO
 
 from ...values.account import Account
-from ...values.encoding import decode
+from ...values.encoding import decode, wide_encoding
 from ...values.errors import InputError, need
 from ..options import ReadOptions
 from . import hdf5, matlab, numpy_files
 from .arrow import arrow_table
 from .json_arrays import json_table
+from .ldat import ldat_table, record_of
 from .limits import Limits
 from .parquet import parquet_table
 from .root import root_tables
@@ -45,7 +46,9 @@ def sniff(file: IO[bytes]) -> str:
     kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")
     if kind == "text" and "".join(decode(head).split()).startswith(('{"', '[{"')):
         return "json"
-    return kind
+    return (
+        "ldat" if kind == "text" and b"\0" in head and not wide_encoding(head) and record_of(head) is not None else kind
+    )
 
 
 def _zip_tables(file: IO[bytes], where: str, options: ReadOptions, words: Vocabulary, limits: Limits) -> list[Table]:
@@ -96,6 +99,8 @@ def open_tables(
             return root_tables(file, where, account, limits, stack)
         case "json":
             return [json_table(file, where)]
+        case "ldat":
+            return [ldat_table(file, where, limits)]
         case "xls":
             raise InputError(f"{where}: this is Excel's old .xls format; save it as .xlsx or CSV")
     return [text_table(file, where, options, words, limits)]

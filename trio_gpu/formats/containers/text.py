@@ -70,7 +70,9 @@ class _Parser:
     def _drop_comment(self, comment: re.Match[bytes]) -> bytes:
         """One that has a row's shape may be an event, so it is counted."""
         cells = split_line(decode(comment[0]), self.header.delimiter)
-        if len(cells) >= len(self.header.names) and sum(cell[-1:].isdigit() for cell in cells) >= 5:
+        if len(cells) >= len(self.header.names) and sum(cell[-1:].isdigit() for cell in cells) >= min(
+            5, len(self.header.names)
+        ):
             self.account.rows_read += 1
             self.account.leave_out("commented out by #, % or //", 1)
         return b""

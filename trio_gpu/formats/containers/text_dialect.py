@@ -45,7 +45,7 @@ def _numbered(line: str) -> Header | None:
     for delimiter in ("\t", ";", "|", " ", ","):
         cells = split_line(line, delimiter)
         numbers = sum(bool(_NUMBER.fullmatch(cell.replace(",", ".", 1))) for cell in cells)
-        if numbers >= 4 and not line.lstrip().startswith(COMMENT_MARKS):
+        if numbers >= 3 and not line.lstrip().startswith(COMMENT_MARKS):
             return Header([str(k + 1) for k in range(len(cells))], delimiter, 0, [])
     return None
 
@@ -91,7 +91,7 @@ def find_header(block: bytes, where: str, vocabulary: Vocabulary) -> Header:
 def _with_units(header: Header, next_line: str, where: str) -> Header:
     """The header joined with a row of units below it, if there is one."""
     units = [fold(cell).strip("[]()") for cell in split_line(next_line, header.delimiter)]
-    if len(units) != len(header.names) or sum(unit in ALL_UNITS for unit in units) < 3:
+    if len(units) != len(header.names) or sum(unit in ALL_UNITS for unit in units) < (2 if len(units) < 5 else 3):
         return header
     names = []
     for name, unit in zip(header.names, units, strict=True):

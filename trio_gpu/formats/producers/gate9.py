@@ -11,7 +11,9 @@ from ...values.hits import HitKind
 from .producer import HIT, TRUE, Producer, steps_kind, vector
 
 _UNSET, _ANNIHILATION, _PROMPT = 0, 2, 3  # of gammaType; a secondary has it unset
-_ORTHO = 3  # of sourceType
+# Of sourceType. PositroniumSource leaves it at _ANY_GAMMA unless setPositronInteractions names the components, and
+# its _ORTHO includes pick-off into two photons.
+_ANY_GAMMA, _ORTHO = 1, 3
 _TXT_DIGITS = 10
 
 
@@ -26,7 +28,7 @@ def _positronium_labels(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarr
     unset = np.zeros_like(next(iter(columns.values())))
     gamma, source = columns.get("gammatype", unset), columns.get("sourcetype", unset)
     other_gamma = ~np.isin(gamma, (_UNSET, _ANNIHILATION))
-    other_source = ~np.isin(source, (_UNSET, _ORTHO))
+    other_source = ~np.isin(source, (_UNSET, _ANY_GAMMA, _ORTHO))
     return {"prompt": gamma == _PROMPT, "not_ortho": other_gamma | other_source, "ortho": source == _ORTHO}
 
 

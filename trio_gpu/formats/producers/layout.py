@@ -7,17 +7,19 @@ from typing import Literal, NamedTuple
 from ...values.errors import InputError
 from ..containers.table import Table, Wanted
 from ..containers.text_dialect import Vocabulary
-from ..names import UNITS, fold, split_name
+from ..names import CRYSTAL_NAMES, UNITS, fold, split_name
 from ..options import ReadOptions
-from . import gate9, gate10, jpet
+from . import gate9, gate10, jpet, petsys
 from .plain import PLAIN
-from .producer import ENERGIES, EVENT, HIT, IDS, ROLES, SCAN_TRUTH, STEPS, TRUE, VERTEX, Producer, dimension
+from .producer import BY_ID, ENERGIES, EVENT, HIT, IDS, ROLES, SCAN_TRUTH, STEPS, TRUE, VERTEX, Producer, dimension
 
-_NAMED = (gate9.HITS, gate9.SINGLES, *gate10.PRODUCERS, *jpet.PRODUCERS)
+_NAMED = (gate9.HITS, gate9.SINGLES, *gate10.PRODUCERS, *jpet.PRODUCERS, petsys.SINGLES)
+_OF_HITS = (*TRUE, "eventid", "runid", "threadid", *SCAN_TRUTH)
 _SHAPES = {  # what a row can be: the roles that it needs, and those that it may have
     "events": (EVENT, (*TRUE, "eventid", "runid", "truekind", "truedecay")),
     "vertices": (VERTEX, ()),
-    "hits": (HIT, (*TRUE, "eventid", "runid", "threadid", *SCAN_TRUTH)),
+    "hits": (HIT, _OF_HITS),
+    "hits by id": (BY_ID, _OF_HITS),
 }
 
 
@@ -37,16 +39,19 @@ class Column:
 
 @dataclass(frozen=True)
 class Layout:
-    shape: str  # "events", "hits" or "vertices": what a row is
+    shape: str  # "events", "hits", "hits by id" or "vertices": what a row is
     columns: dict[str, Column]  # by role
     producer: Producer
     no_energies: str = ""  # the message that says which columns are absent
     ignored: tuple[str, ...] = ()  # optional columns whose length is not the table's
     took_units: bool = False  # from the options
+    is_charge: bool = False  # nothing says that its energies are keV
 
     def wanted(self, roles: tuple[str, ...] = ()) -> Wanted:
         def kind(role: str) -> Literal["real", "time", "id"]:
-            return "id" if role in (*IDS, "particlename") else "time" if dimension(role) == "time" else "real"
+            return (
+                "id" if role in (*IDS, "particlename", "crystal") else "time" if dimension(role) == "time" else "real"
+            )
 
         return {column.name: kind(role) for role, column in self.columns.items() if role in roles or not roles}
 
@@ -60,7 +65,10 @@ def vocabulary(options: ReadOptions, where: str) -> Vocabulary:
         of_producer = any(fold(name) in producer.by_folded_name for producer in _NAMED)
         return of_producer or split_name(name)[0] in ROLES or (fold(name) in mapped and not fold(name).isdecimal())
 
-    return Vocabulary(knows, lambda cells: gate9.ascii_names(cells, where), by_number)
+    def unnamed(cells: list[str]) -> list[str] | None:
+        return petsys.text_names(cells, where) or gate9.ascii_names(cells, where)
+
+    return Vocabulary(knows, unnamed, by_number)
 
 
 def _option_units(options: ReadOptions) -> dict[str, str]:
@@ -100,6 +108,8 @@ def _claims(table: Table, producer: Producer, mapped: dict[str, Claim]) -> Claim
     for role, claim in mapped.items():
         own_unit = producer.by_folded_name.get(fold(claim.name), (role, None))[1]
         claims[role] = [Claim(claim.name, claim.unit or own_unit)]
+    if names := [name for name in CRYSTAL_NAMES if name in claims]:
+        claims["crystal"] = claims[next((name for name in names if name in mapped), names[0])]
     return claims
 
 
@@ -129,10 +139,14 @@ def _best_reading(table: Table, options: ReadOptions) -> tuple[Producer, str, Cl
     mapped, folded = _mapped(table, options), set(map(fold, table.names))
     readings = []
     for producer in _NAMED:
-        if fold(producer.spelling("x") or "") in folded:
-            readings.append((producer, "hits", _claims(table, producer, mapped)))
+        if producer.wrote(folded):
+            readings.append(
+                (producer, "hits" if producer.spelling("x") else "hits by id", _claims(table, producer, mapped))
+            )
     plain = _claims(table, PLAIN, mapped)
-    readings += [(PLAIN, shape, plain) for shape in _SHAPES]
+    readings += [(PLAIN, shape, plain) for shape in _SHAPES if shape != "hits by id" or "crystal" in plain]
+    if all(role in plain and plain[role][0].unit for role in "xyz"):  # positions win over PETsys' names
+        readings = [reading for reading in readings if reading[0] is not petsys.SINGLES]
     missing = [[role for role in _SHAPES[shape][0] if role not in claims] for _, shape, claims in readings]
     for energies_needed in (True, False):
         for reading, roles in zip(readings, missing, strict=True):
@@ -178,7 +192,9 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     given_units = _option_units(options)
     producer, shape, claims, absent = _best_reading(table, options)
     needed = [role for role in _SHAPES[shape][0] if role not in absent]
-    optional = [role for role in (*_SHAPES[shape][1], *(STEPS if producer is not PLAIN else ())) if role in claims]
+    optional = [
+        role for role in (*_SHAPES[shape][1], *((*STEPS, "member") if producer is not PLAIN else ())) if role in claims
+    ]
     length, ignored = None, []
     if table.lengths:
         lengths = Counter(table.lengths[claim.name] for role in needed for claim in claims[role])
@@ -188,6 +204,8 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     if not all(role in roles for role in TRUE):
         roles = [role for role in roles if role not in TRUE]
     chosen = {role: _one_claim(table, role, claims[role], length) for role in roles}
+    is_charge = producer is petsys.SINGLES and not (chosen["e"].unit or "energy" in given_units)
+    given_units |= {"energy": "kev"} if is_charge else {}
     columns = {role: _column(table, role, claim, given_units) for role, claim in chosen.items()}
     took_units = any(dimension(role) and not claim.unit for role, claim in chosen.items())
     no_energies = ""
@@ -196,4 +214,5 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
         no_energies = (
             f"{table.where}: {producer.name} gives no energies" if by_design else _lacking(table, producer, absent)
         )
-    return Layout(shape, columns, producer, no_energies, tuple(claims[role][0].name for role in ignored), took_units)
+    unused = tuple(claims[role][0].name for role in ignored)
+    return Layout(shape, columns, producer, no_energies, unused, took_units, is_charge)

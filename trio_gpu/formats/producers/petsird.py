@@ -2,20 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import IO, Any, TypeVar
 
 import numpy as np
 
 from ...values.account import Account
-from ...values.errors import InputError
 from ...values.events import Events, concatenate
 from ...values.hits import HitKind, Hits, join_hits
 from ...values.scanner import Scanner
 from ..containers import yardl
 from ..containers.table import batch_rows, damaged
 from ..options import ReadOptions
-from .petsird_header import PS_PER_MM, Header, matrix_of, transformed
+from .petsird_header import PS_PER_MM, Header, known_model, matrix_of, transformed
 from .sources import Clock, EventSource, HitSource, Origin
 
 T = TypeVar("T", Events, Hits)
@@ -30,21 +28,6 @@ _LISTS = {  # of a time block: how many module types index each, and what it is 
     "tripleEvents": (3, "triples"),
     "quadrupleEvents": (4, "quadruples"),
 }
-
-
-@contextmanager
-def _known_model(where: str) -> Iterator[None]:
-    """The file's own schema shapes its values, so another model shows as a missing or misshapen field."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, OverflowError, AttributeError) as error:
-        raise InputError(
-            f"{where}: its content does not follow PETSIRD's models 0.7 to 0.12 ({error!r:.100}). If it is of "
-            "another model, install the petsird library of that version and rewrite its events as a table of hits"
-        ) from error
 
 
 def _length(events: Any) -> int:
@@ -74,7 +57,7 @@ class _Pass:
         first = next(self._steps, None)
         if first is None:
             raise damaged(where, "it has no header")
-        with _known_model(where):
+        with known_model(where):
             self.header = Header(first[1], where)
             self._places = [self._aligned(kind.centres) for kind in self.header.types]
 
@@ -86,15 +69,19 @@ class _Pass:
         moves = block["transforms"] if "transforms" in block else [block["transform"]] * len(types)
         moved = [transformed(matrix_of(move), kind.centres) for move, kind in zip(moves, types, strict=True)]
         self._places = list(map(self._aligned, moved))
+        if not all(np.allclose(matrix_of(move), np.eye(3, 4), atol=1e-4) for move in moves):
+            self._account.note(f"{self._where}: the gantry moves; hits follow it, but an image's sensitivity does not")
 
     def blocks(self) -> Iterator[tuple[Block, float]]:
         for _, tagged, share in self._steps:
-            with _known_model(self._where):
+            with known_model(self._where):
                 ((kind, block),) = tagged.items()
                 if kind == "GantryMovementTimeBlock":
                     self._move_gantry(block)
             if kind == "BedMovementTimeBlock":
                 self._account.warn(f"{self._where}: the bed moves, and vertices are not corrected for that")
+            if kind == "DeadTimeTimeBlock":
+                self._account.note(f"{self._where}: its dead-time blocks are not read, so activities are not corrected")
             if kind == "EventTimeBlock":
                 yield block, share
 
@@ -133,7 +120,7 @@ class _Pass:
         held: list[T] = []
         rows = 0
         for block, share in self.blocks():
-            with _known_model(self._where):
+            with known_model(self._where):
                 for name, (_, called) in _LISTS.items():
                     count = sum(_length(events) for _, events in _lists(block, name))
                     self._account.rows_read += count
@@ -152,7 +139,7 @@ def _types_in_use(first: _Pass, where: str) -> dict[str, Counter[tuple[int, ...]
     """For each list, how many of the file's first events each combination of module types has."""
     seen: dict[str, Counter[tuple[int, ...]]] = {name: Counter() for name in _LISTS}
     for block, _ in first.blocks():
-        with _known_model(where):
+        with known_model(where):
             for name, counts in seen.items():
                 counts.update({types: _length(events) for types, events in _lists(block, name)})
         if sum(counts.total() for counts in seen.values()) >= _SURVEYED_EVENTS:
@@ -160,9 +147,8 @@ def _types_in_use(first: _Pass, where: str) -> dict[str, Counter[tuple[int, ...]
     return seen
 
 
-def petsird_source(
-    file: IO[bytes], where: str, given: Scanner | None, options: ReadOptions, account: Account
-) -> EventSource | HitSource:
+def _surveyed(file: IO[bytes], where: str, options: ReadOptions) -> tuple[Header, set[tuple[int, int]], bool]:
+    """The header, the module types between which events are read, and whether those are triples."""
     first = _Pass(file, where, options, Account())
     seen, header = _types_in_use(first, where), first.header
     has_triples = bool(seen["tripleEvents"]) or (header.declares_triples and not seen["singleEvents"])
@@ -171,9 +157,21 @@ def petsird_source(
         pairs = {(types[0], other) for types in seen["tripleEvents"] for other in types[1:]}
     else:
         pairs = {(kind, kind) for (kind,) in seen["singleEvents"]}
-    pairs = pairs or {(a, b) for a, b in seen["promptEvents"] if a == b} or {(0, 0)}
-    with _known_model(where):
+    return header, pairs or {(a, b) for a, b in seen["promptEvents"] if a == b} or {(0, 0)}, has_triples
+
+
+def header_and_types(file: IO[bytes], where: str) -> tuple[Header, set[tuple[int, int]]]:
+    return _surveyed(file, where, ReadOptions())[:2]
+
+
+def petsird_source(
+    file: IO[bytes], where: str, given: Scanner | None, options: ReadOptions, account: Account
+) -> EventSource | HitSource:
+    header, pairs, has_triples = _surveyed(file, where, options)
+    with known_model(where):
         scanner = header.scanner(given, pairs, has_triples, account)
+    if not has_triples and header.has_trigger:
+        account.warn(f"{where}: it stores only singles in coincidence, so delayed windows miss most accidentals")
     origin = Origin(where, scanner=scanner, heeds=frozenset({"tree", "flip_tof"} if has_triples else {"tree"}))
 
     def triples(account: Account) -> Iterator[tuple[Events, float]]:
@@ -187,4 +185,6 @@ def petsird_source(
     def clock() -> Iterator[Clock]:
         return ({"time_ps": hits.time_ps} for hits, _ in singles(Account(), {}))
 
-    return EventSource(origin, triples, raw=True) if has_triples else HitSource(origin, singles, HitKind(), clock)
+    if has_triples:
+        return EventSource(origin, triples, raw=True)
+    return HitSource(origin, singles, HitKind(is_placed=given is None), clock)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...values.hits import HitKind, Stage
-from ..names import fold
+from ..names import CRYSTAL_NAMES, fold
 
 HIT = ("x", "y", "z", "t", "e")
 EVENT = tuple(f"{quantity}{hit}" for hit in "123" for quantity in HIT)
@@ -17,7 +17,8 @@ VERTEX = ("x", "y", "z", "chi2", "status", *COVARIANCE)
 IDS = ("eventid", "runid", "threadid", "truekind", "truedecay")
 SCAN_TRUTH = ("truedecay", "truephotons", "trueclean")
 STEPS = ("trackid", "parentid", "pdg", "particlename", "gammatype", "sourcetype")
-ROLES = {*HIT, *EVENT, *TRUE, *VERTEX, *IDS, *SCAN_TRUTH, *STEPS}
+BY_ID = ("crystal", "t", "e")
+ROLES = {*CRYSTAL_NAMES, *HIT, *EVENT, *TRUE, *VERTEX, *IDS, *SCAN_TRUTH, *STEPS}
 
 
 def dimension(role: str) -> str | None:
@@ -35,10 +36,14 @@ class Producer:
     kind: Callable[[str, Collection[str]], HitKind]  # from the table's name and the roles that it has
     labels: Callable[[Mapping[str, np.ndarray]], dict[str, np.ndarray]] = lambda _: {}  # from gammatype, sourcetype
     text_digits: int = 0  # of a time, if its text output may round them
+    marks: tuple[str, ...] = ()  # the columns that it is known by; by default its x
     by_folded_name: Mapping[str, tuple[str, str | None]] = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "by_folded_name", {fold(name): claim for name, claim in self.columns.items()})
+
+    def wrote(self, folded_names: Collection[str]) -> bool:
+        return all(fold(name) in folded_names for name in self.marks or [self.spelling("x") or ""])
 
     def spelling(self, role: str) -> str | None:
         return next((name for name, (mine, _) in self.columns.items() if mine == role), None)

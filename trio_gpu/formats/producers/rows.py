@@ -156,7 +156,11 @@ class Rows:
         for name in ("true_photons", "true_clean"):
             if (role := name.replace("_", "")) in self:
                 labels[name] = self._small(role)
-        missing = None
+        if "member" in self:
+            labels["member"] = self.real("member")
+        missing, no_crystal = None, None
+        if "crystal" in self:
+            labels["crystal_id"], no_crystal = self._crystal_ids()
         if entries is not None:
             labels["event"] = labels["entry"] = entries
         if "eventid" in self:
@@ -164,10 +168,22 @@ class Rows:
         with np.errstate(all="ignore"):
             x, y, z, energy = (self.real(role).astype(np.float32, copy=False) for role in "xyze")
         hits = Hits(x, y, z, labels.pop("time_ps"), energy, labels)
-        if missing is None:
-            return hits
-        self._account.leave_out("no event id", missing.sum())
-        return hits[~missing]
+        kept = np.array(True)
+        for reason, absent in (("no event id", missing), ("no crystal id", no_crystal)):
+            if absent is not None:
+                self._account.leave_out(reason, (kept & absent).sum())
+                kept = kept & ~absent
+        return hits[kept] if kept.ndim else hits
+
+    def _crystal_ids(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Also which rows have none."""
+        ids = self.ids("crystal")
+        if isinstance(ids, np.ndarray):
+            return ids.astype(np.int64, copy=False), None
+        try:
+            return ids.cast(pa.int64()).fill_null(0).to_numpy(), ids.is_null().to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid as error:
+            raise InputError(f"{self._column('crystal')[1]} must hold whole numbers: {error!s:.80}") from error
 
     def _small(self, role: str) -> np.ndarray:
         column, where = self._column(role)

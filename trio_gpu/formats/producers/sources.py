@@ -95,14 +95,15 @@ def _hit_source(table: Table, layout: Layout, origin: Origin) -> HitSource:
                 yield rows.clock()
 
     kind = layout.producer.kind(table.name, layout.columns)
-    if layout.columns["x"].name in table.nested:
+    kind = dataclasses.replace(kind, by_crystal_id="crystal" in layout.columns, is_charge=layout.is_charge)
+    if layout.columns["t"].name in table.nested:
         raw = kind.raw and bool(layout.producer.name)
         kind = dataclasses.replace(kind, has_ids=True, raw=raw, by_entry=True)
     return HitSource(origin, read, kind, clock)
 
 
 def table_source(table: Table, layout: Layout, origin: Origin) -> Source:
-    if layout.shape == "hits":
+    if layout.shape in ("hits", "hits by id"):
         return _hit_source(table, layout, origin)
     if layout.shape == "events":
         return EventSource(origin, lambda account: ((r.events(), s) for r, s in _batches(table, layout, account)))

@@ -1,0 +1,123 @@
+"""The first step after reading: each hit gets its crystal, and loses that crystal's gain and time offset."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..values.account import Account
+from ..values.geometry.cells import MARGIN_MM
+from ..values.geometry.ring import Ring
+from ..values.hits import HitKind, Hits, Stage, from_columns, join_hits, label, with_columns
+from ..values.scanner import Scanner
+from ..values.vertices import NO_TIME
+from .groups import numbered
+
+_NAMED_IDS = 8
+_MOST_ASTRAY = 0.01  # of the hits; the centroid of a block's deposits can lie in a wide gap
+
+
+def whole_groups(batches: Iterable[Hits]) -> Iterator[Hits]:
+    """As many batches, but each ends with the last channel of a group."""
+    held: Hits | None = None
+    for hits in batches:
+        if held is not None:
+            rest = int(np.append(hits.labels["member"] == 0, True).argmax())
+            yield join_hits([held, hits[:rest]])
+            hits = hits[rest:]
+        held = hits
+    if held is not None:
+        yield held
+
+
+def _one_for_each_group(hits: Hits) -> Hits:
+    """The channels that shared one photon: their summed energy and earliest time, at the one that got the most."""
+    group = hits.labels["group"]
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    leading = np.lexsort((-hits.energy_kev, numbered(starts, len(hits))))[starts]
+    summed = {"energy_kev": np.add.reduceat(hits.energy_kev, starts), "rows": np.diff(starts, append=len(hits))}
+    summed["time_ps"] = np.minimum.reduceat(hits.time_ps, starts)
+    columns = hits[leading].columns() | summed
+    return from_columns({name: column for name, column in columns.items() if name not in ("member", "group")})
+
+
+@dataclass
+class Calibration:
+    """Of one source's hits. A simulation's exact hits have no gains or offsets in them, and are `unblurred`."""
+
+    scanner: Scanner
+    kind: HitKind
+    account: Account
+    where: str
+    unblurred: bool = False
+    _seen: int = field(default=0, init=False)
+    _astray: int = field(default=0, init=False)
+    _unknown_ids: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64), init=False)
+
+    def _without(self, hits: Hits, crystal: np.ndarray, reason: str) -> Hits:
+        """With their crystals, and without those that have none."""
+        hits, self._seen = with_columns(hits, crystal=crystal), self._seen + len(hits)
+        if not len(hits) or crystal.min() >= 0:
+            return hits
+        self._astray += int((crystal < 0).sum())
+        self.account.leave_out(reason, (crystal < 0).sum())
+        return hits[crystal >= 0]
+
+    def _by_id(self, hits: Hits) -> Hits:
+        columns = hits.columns()
+        ids = columns.pop("crystal_id")
+        crystal = self.scanner.geometry.with_ids(ids)
+        if len(self._unknown_ids) <= _NAMED_IDS and crystal.min(initial=0) < 0:
+            self._unknown_ids = np.union1d(self._unknown_ids, ids[crystal < 0])
+        hits = self._without(from_columns(columns), crystal, "an id that the crystal table lacks")
+        x, y, z = self.scanner.geometry.centres(hits.labels["crystal"])
+        return with_columns(hits, x_mm=x, y_mm=y, z_mm=z)
+
+    def _by_place(self, hits: Hits) -> Hits:
+        """Their positions stay as they are, since some detectors tell more than the crystal."""
+        crystal = self.scanner.geometry.crystal_at(np.stack([hits.x_mm, hits.y_mm, hits.z_mm]), MARGIN_MM)
+        return self._without(hits, crystal, "a position in none of the scanner's crystals")
+
+    def _corrected(self, hits: Hits) -> Hits:
+        crystals, crystal = self.scanner.geometry, hits.labels["crystal"]
+        if crystals.gain is not None:
+            hits = with_columns(hits, energy_kev=hits.energy_kev / crystals.gain.take(crystal))
+        if crystals.offset_ps is not None:
+            late = label(hits, "fraction_ps") - crystals.offset_ps.take(crystal)
+            whole = np.floor(late) if "fraction_ps" in hits.labels else np.rint(late)  # an integer clock stays one
+            time = np.where(hits.time_ps == NO_TIME, NO_TIME, hits.time_ps + np.nan_to_num(whole).astype(np.int64))
+            rest = {"fraction_ps": (late - whole).astype(np.float32)} if "fraction_ps" in hits.labels else {}
+            hits = with_columns(hits, time_ps=time, **rest)
+        return hits
+
+    def __call__(self, hits: Hits) -> Hits:
+        if "member" in hits.labels:
+            hits = with_columns(hits, group=np.cumsum(hits.labels["member"] == 0))
+        if self.kind.by_crystal_id:
+            hits = self._by_id(hits)
+        elif isinstance(self.scanner.geometry, Ring) or self.kind.stage != Stage.SINGLES or self.kind.is_placed:
+            return hits
+        elif "crystal" not in hits.labels:
+            hits = self._by_place(hits)
+        hits = hits if self.unblurred else self._corrected(hits)
+        return _one_for_each_group(hits) if "group" in hits.labels and len(hits) else hits
+
+    def _report(self) -> None:
+        astray = f"{self.where}: {self._astray:,} of {self._seen:,} hits"
+        if len(ids := self._unknown_ids):
+            named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)
+            self.account.warn(f"{astray} have an id that the crystal table lacks, and were left out: {named}")
+        elif self._astray > _MOST_ASTRAY * self._seen + 3:
+            self.account.warn(
+                f"{astray} lie in none of the scanner's crystals, and were left out. Check that the scanner is this "
+                "one, and that both have the same axes, origin and unit; trio scanner draws it"
+            )
+
+    def of_batches(self, batches: Iterable[Hits]) -> Iterator[Hits]:
+        if self.kind.is_charge and self.scanner.geometry.gain is None:
+            self.account.warn(
+                f"{self.where}: its energies are not keV: PETsys gives a charge or a time over threshold. Give the "
+                "crystal table a column gain, of that unit per keV; or pass --units keV if they were calibrated"
+            )
+        yield from map(self, whole_groups(batches) if self.kind.in_groups else batches)
+        self._report()

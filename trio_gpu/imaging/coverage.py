@@ -1,0 +1,79 @@
+"""How much of a gapless ring's acceptance a real scanner has, with its gaps, its open sides and its efficiencies."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from .. import backends
+from ..backends.world import GIVEN_PHOTON, new_key, world_of
+from ..physics.body import AIR
+from ..physics.detector import flight_to_radius
+from ..physics.materials import black_tables
+from ..simulation.detection import recording_chances
+from ..values.grid import Grid
+from ..values.progress import checkpoint
+from ..values.scanner import Scanner
+
+_RISES, _AROUND = 40, 96  # directions
+_NODES = (11, 11, 7)  # over the bore, along x, y and z
+_DECAYS = 20_000
+_BLACK_PER_MM = 1.0
+
+
+def _directions(rng: np.random.Generator) -> np.ndarray:
+    """(3, n), with the rise varying slowest: one in each cell of equal solid angle."""
+    rise, around = np.indices((_RISES, _AROUND)).reshape(2, -1) + rng.random((2, _RISES * _AROUND))
+    z, angle = 2 * rise / _RISES - 1, 2 * np.pi * around / _AROUND
+    return np.array([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z])
+
+
+def _cell_of(direction: np.ndarray) -> np.ndarray:
+    rise = np.minimum((direction[2] + 1) / 2 * _RISES, _RISES - 1).astype(int)
+    return rise * _AROUND + (np.arctan2(direction[1], direction[0]) / (2 * np.pi) % 1 * _AROUND).astype(int) % _AROUND
+
+
+def _nodes_mm(scanner: Scanner) -> list[np.ndarray]:
+    """From the scanner's centre, along each axis."""
+    half = (scanner.radius_mm, scanner.radius_mm, 0.45 * scanner.length_mm)
+    return [np.linspace(-size, size, count) for size, count in zip(half, _NODES, strict=True)]
+
+
+@lru_cache(maxsize=2)
+def _chances(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+    """(node, direction): the chance that a ray is recorded if it stops at once, and whether it meets the ring."""
+    rng, world = np.random.default_rng(0), world_of(scanner, AIR, black_tables(_BLACK_PER_MM))
+    directions, key, chances = _directions(rng), new_key(rng), recording_chances(scanner.geometry)
+    nodes = np.array(np.meshgrid(*_nodes_mm(scanner), indexing="ij")).reshape(3, -1)
+    nodes[:2] *= np.minimum(1, 0.95 * scanner.radius_mm / np.maximum(np.hypot(nodes[0], nodes[1]), 1e-9))
+    rays, backend = np.vstack([directions, directions, np.full(directions.shape[1], 511)]), backends.on_cpu()
+    recorded, in_ring = np.zeros((2, nodes.shape[1], directions.shape[1]), np.float32)
+    for number, node in enumerate(nodes.T):
+        checkpoint()
+        rays[:3] = (node + scanner.geometry.envelope.centre_mm)[:, None]
+        met = backend.transport(world, GIVEN_PHOTON, rays, key)
+        recorded[number, met.decay] = 1 if chances is None else chances[met.crystal]
+        reached_mm = node[2] + directions[2] * flight_to_radius(node, directions, scanner.radius_mm)
+        in_ring[number] = np.abs(reached_mm) < scanner.length_mm / 2
+    return recorded, in_ring
+
+
+def coverage_at_nodes(scanner: Scanner, directions: np.ndarray) -> np.ndarray:
+    """(x, y, z), for decays whose photons have these (xyz, photon, decay) directions."""
+    recorded, in_ring = _chances(scanner)
+    cells = _cell_of(directions)
+    coverage = np.ones(len(recorded))
+    for number, (chance, seen) in enumerate(zip(recorded, in_ring, strict=True)):
+        mine = cells[:, seen.take(cells).all(axis=0)][:, :_DECAYS]
+        coverage[number] = chance.take(mine).prod(axis=0).mean() if mine.size else chance.sum() / max(seen.sum(), 1)
+    return coverage.reshape(_NODES)
+
+
+def coverage_on(grid: Grid, scanner: Scanner, at_nodes: np.ndarray) -> np.ndarray:
+    """(z, y, x), interpolated."""
+    weights = [
+        np.array([np.interp(grid.axis_mm(axis) - middle, nodes, row) for row in np.eye(len(nodes))], np.float32)
+        for axis, (nodes, middle) in enumerate(
+            zip(_nodes_mm(scanner), scanner.geometry.envelope.centre_mm, strict=True)
+        )
+    ]
+    return np.einsum("ijk,ix,jy,kz->zyx", at_nodes.astype(np.float32), *weights, optimize=True)
