@@ -17,8 +17,9 @@ def terms(point, positions, times, energies, scanner):
     """Time chi2, energy chi2 and prior at points (N, K, 3)."""
     r = np.linalg.norm(positions[:, None] - point[:, :, None], axis=-1)
     lag = times[:, None] - times[:, None, :1] - r / LIGHT
-    sigma_t = scanner.crt_ps / (np.sqrt(2) * 2.35)
-    time = ((lag - lag.mean(-1, keepdims=True)) ** 2).sum(-1) / sigma_t**2
+    weight = (scanner.crt_ps / (np.sqrt(2) * 2.35) * (511 / energies[:, None]) ** scanner.timing_power) ** -2
+    decay_time = (weight * lag).sum(-1, keepdims=True) / weight.sum(-1, keepdims=True)
+    time = (weight * (lag - decay_time) ** 2).sum(-1)
     j, k = [1, 2, 0], [2, 0, 1]
     side = np.linalg.norm(positions[:, j] - positions[:, k], axis=-1)[:, None]
     alpha = np.arccos(np.clip((r[..., j] ** 2 + r[..., k] ** 2 - side**2) / (2 * r[..., j] * r[..., k]), -1, 1))

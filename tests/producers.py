@@ -153,8 +153,10 @@ def write_table(path, kind, columns):
                 scipy.io.savemat(file, plain if kind == "mat" else {"events": plain})
 
 
-def write_petsird(path, events, singles=False, tof_bins=3001, energy_bins=2000, sign=-1, moved=False, ndjson=False):
-    """The Quadra, as 760 modules of one row of 320 crystals."""
+def write_petsird(
+    path, events, singles=False, tof_bins=3001, energy_bins=2000, sign=-1, moved=False, ndjson=False, edit=None
+):
+    """The Quadra, as 760 modules of one row of 320 crystals. `edit` may change the header's scanner."""
 
     def transform(angle=0, shift=(0, 0, 0)):
         c, s = np.cos(angle), np.sin(angle)
@@ -211,6 +213,8 @@ def write_petsird(path, events, singles=False, tof_bins=3001, energy_bins=2000, 
                 [[[petsird.TripleEvent(detection_bins=bins[i].tolist(), tof_indices=tof[i].tolist()) for i in part]]]
             ]
         blocks.append(petsird.TimeBlock.EventTimeBlock(block))
+    if edit:
+        edit(scanner)
     with (petsird.NDJsonPETSIRDWriter if ndjson else petsird.BinaryPETSIRDWriter)(str(path)) as writer:
         writer.write_header(petsird.Header(scanner=scanner))
         writer.write_time_blocks(blocks)

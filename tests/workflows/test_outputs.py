@@ -30,6 +30,7 @@ from trio_gpu import (
     write_events,
 )
 from trio_gpu.values.events import concatenate
+from trio_gpu.values.scanner_values import as_scanner
 
 ENDINGS = ["csv", "parquet", "npz", "h5", "root"]
 TRIO = [sys.executable, "-m", "trio_gpu"]
@@ -120,6 +121,17 @@ def test_a_scan_and_its_pairs_of_format_version_2_still_open():
     refitted = reconstruct(pyarrow.parquet.read_table(HERE / "data/format-2/singles.parquet"))
     apart = refitted.position_mm[:, None] - np.column_stack([stored[f"{axis}_mm"] for axis in "xyz"])
     assert np.linalg.norm(apart, axis=2).min(axis=0).max() < 8
+
+
+@pytest.mark.parametrize("name", [*(f"vertices.{ending}" for ending in ENDINGS), "singles.parquet", "layout.parquet"])
+def test_files_of_format_version_3_still_open(name):
+    """Never write them again."""
+    path = HERE / "data/format-3" / name
+    scanner = as_scanner(f"{path}.json" if name.endswith("csv") else path)
+    assert (scanner.geometry.count, scanner.timing_power, scanner.threshold_kev) == (1152, 0.5, 50)
+    if scanner.crystals:
+        assert (scanner.crystals.ids[-1], scanner.crystals.gain[-1], scanner.crystals.offset_ps[-1]) == (3453, 2, 151)
+    assert image_files(path, method="histogram", fov_mm="auto", voxel_mm=10).events_used >= 5
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):

@@ -70,7 +70,7 @@ def crystal_composition(scanner: Scanner) -> Composition:
 
 
 def rough_per_mm(composition: Composition, energy_kev: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compton, by Klein and Nishina; and photoelectric, as Z^4.5 / E^2.6, to about 20% above the K edge."""
+    """Compton, by Klein and Nishina; and photoelectric, as Z^4.5 / E^2.6, to 40% or better from 150 to 511 keV."""
     k = energy_kev / ELECTRON_KEV
     log = np.log1p(2 * k)
     klein_nishina = (

@@ -113,9 +113,14 @@ def _material(stated: dict[str, Any]) -> tuple[dict[str, Any], str]:
     words = re.split(r"[^a-z0-9]+", name.lower())
     if known := next((known for known in MATERIALS if known.lower() in words), None):
         return values | {"crystal_material": known}, ""
-    atoms = list(zip(stated.get("atoms") or (), stated.get("massFractions") or (), strict=False))
-    if values and atoms and all(0 < atom["atomicNumber"] <= len(ELEMENTS) and atom["massNumber"] for atom, _ in atoms):
-        parts = (f"{ELEMENTS[atom['atomicNumber'] - 1]}{100 * share / atom['massNumber']:.3f}" for atom, share in atoms)
+    atoms, shares = stated.get("atoms") or [], numbers(stated.get("massFractions", ()))
+    # The binary decoder gives a list of such records as columns.
+    z, mass = (
+        numbers(atoms[key] if isinstance(atoms, dict) else [atom[key] for atom in atoms]).astype(int).ravel()
+        for key in ("atomicNumber", "massNumber")
+    )
+    if values and 0 < len(z) == len(shares) and min(*z, *mass) > 0 and z.max() <= len(ELEMENTS):
+        parts = (f"{ELEMENTS[each - 1]}{count:.3f}" for each, count in zip(z, 100 * shares / mass, strict=True))
         return values | {"crystal_material": "".join(part for part in parts if not part.endswith("0.000"))}, ""
     return values, f"its crystals' material, {name[:40]!r}, is unknown and lists no atoms, so LSO was taken"
 

@@ -16,7 +16,8 @@ _MEASURED = {"radius_mm": 0.05, "length_mm": 0.05}  # and the share by which a s
 
 
 def is_toml(text: str) -> bool:
-    return not text.strip() or bool(re.search(r"(?m)^\s*([\w\"'.]+\s*=|\[\w+\])", text))
+    """Excel's line sep=; begins a table."""
+    return not text.strip() or bool(re.search(r"(?m)^\s*((?!\"?sep=)[\w\"'.]+\s*=|\[\w+\])", text))
 
 
 def values_in(file: ScannerFile) -> dict[str, Any]:
