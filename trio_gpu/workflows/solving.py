@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..coincidences.sorter import Sorted, Sorter
-from ..fit import causes
+from ..fit.singles import misfits
 from ..fit.solver import Fit
-from ..fit.verdict import SAMPLE_EVENTS, lie_outside, verdict
+from ..fit.verdict import SAMPLE_EVENTS, verdict
 from ..values.account import SCANNER_NOTE, Account
 from ..values.errors import InputError
 from ..values.events import Events, concatenate, no_events
@@ -108,27 +108,13 @@ class Solver:
         for note in judged.notes:
             self.reading.account.note(note)
 
-    def _judge_singles(self, hits: Hits, where: str) -> None:
-        """Few singles become triples, so a wrong unit must be seen in the singles themselves."""
-        sample, scanner = hits[:: 1 + len(hits) // 3000], self.fit.scanner
-        sample = sample[np.isfinite(sample.position_mm).all(axis=1) & np.isfinite(sample.energy_kev)]
-        if len(sample) < 24:
-            return
-        found = [causes.geometry(sample.position_mm.astype(float), scanner)] * lie_outside(sample.position_mm, scanner)
-        if not 60 < (typical := float(np.median(sample.energy_kev))) < 1100:
-            found.append(
-                f"the energies' unit is wrong: their median is {typical:.3g}, where some hundred keV are right"
-            )
-        if found:
-            self.reading.account.warn(f"{where}: the singles do not fit the scanner: {'; '.join(found)}")
-
     def _sorted(self, stream: SinglesStream, fit: Fit) -> Iterator[Solved]:
         blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in stream.blocks)
         sorter, account, sample = Sorter(fit, self.side), Account(), list[Solved]()
         self.side.add_accidentals(np.empty((0, 5)))
         for number, found in enumerate(sorter.run(blocks, account, self.watch)):
-            if number == 0:
-                self._judge_singles(found.piece.hits, stream.where)
+            if number == 0 and (wrong := misfits(found.piece.hits, fit.scanner)):
+                self.reading.account.warn(f"{stream.where}: the singles do not fit the scanner: {'; '.join(wrong)}")
             if sum(len(events) for events, _ in sample) < SAMPLE_EVENTS and len(found.candidates):
                 sample.append((found.candidates, found.fits))
             self.backends.update(found.fits.backend.split("+"))
