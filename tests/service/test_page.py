@@ -5,9 +5,11 @@ import shutil
 import nibabel
 import numpy as np
 import psutil
+import pyarrow.parquet
 import pytest
 from conftest import HERE, require
 from playwright.sync_api import expect, sync_playwright
+from scanners import BARREL, table_of
 from serving import serve
 
 from trio_gpu import Events, Scanner, simulate, write_events
@@ -145,3 +147,21 @@ def test_the_openapi_example_runs_offline(page, service):
     page.click(".execute")
     expect(page.locator(".live-responses-table .response .response-col_status")).to_have_text("200")
     expect(page.locator(".live-responses-table")).to_contain_text('"position_mm"')
+
+
+def test_a_scanner_s_files_serve_a_simulated_scan(page, service, tmp_path):
+    pyarrow.parquet.write_table(pyarrow.table(table_of(BARREL)), tmp_path / "a.parquet")
+    (tmp_path / "s.toml").write_text('crystals = "a.parquet"\ncrt_ps = 250\nenergy_fwhm_at_511 = 0.1')
+    page.goto(service.url)
+    page.select_option("#scanner", "toml")
+    page.set_input_files("#toml", [tmp_path / "a.parquet", tmp_path / "s.toml"])
+    page.check("#from-scan")
+    page.uncheck("#correct")
+    page.fill("#seconds", "0.02")
+    page.fill("#fov_mm", "auto")
+    page.select_option("#method", "histogram")
+    page.click("#run")
+    expect(page.locator("#facts")).to_contain_text(f"{BARREL.geometry.count:,} crystals")
+    expect(page.locator("#facts")).to_contain_text("CRT 250 ps")
+    with page.expect_download():
+        page.click("#get-vertices")

@@ -86,23 +86,35 @@ async function loadScanners() {
   if ($("scanner").length > 1) return;
   for (const name of Object.keys(scanners.presets)) add($("scanner"), "option", name, { value: name });
   add($("scanner"), "option", "Your own values", { value: "values" });
-  add($("scanner"), "option", "Your own TOML file", { value: "toml" });
+  add($("scanner"), "option", "Your own files", { value: "toml" });
   const values = { ...scanners.default, energy_fwhm: (scanners.default.energy_eta * FWHM_PER_ETA).toFixed(2) };
   for (const [name, label] of Object.entries(SCANNER_LABELS)) {
     add(add($("values"), "label", label), "input", "", { name, type: "number", step: "any", value: values[name] });
   }
 }
 
-async function chosenScanner() {
-  if ($("scanner").value === "toml") {
-    const [body] = $("toml").files;
-    if (!body) throw new Error("Choose the scanner's TOML file first.");
-    return (await call("v1/scanners", {}, { body, type: "application/toml", name: body.name })).text();
-  }
-  if ($("scanner").value !== "values") return $("scanner").value;
+// The file that describes a scanner comes first, then the table that it names, then a CASToR mask.
+function scannerParts() {
+  const rank = ({ name }) => (/\.toml$/i.test(name) ? 0 : /\.(json|hscan|geom)$/i.test(name) ? 1 : /mask/i.test(name) ? 3 : 2);
+  const files = [...$("toml").files].sort((a, b) => rank(a) - rank(b));
+  if (!files.length) throw new Error("Choose the scanner's file first.");
+  if (files.length > 3) throw new Error("Choose the scanner's file, and the crystal table if it names one.");
+  return Object.fromEntries(files.map((file, k) => [["scanner", "crystals", "mask"][k], file]));
+}
+
+function formOf(parts) {
+  const body = new FormData();
+  for (const [name, part] of Object.entries(parts)) if (part) body.append(name, part);
+  return body;
+}
+
+// A preset's name or values for the query, or else files to send as parts.
+function chosenScanner() {
+  if ($("scanner").value === "toml") return { option: "", parts: scannerParts() };
+  if ($("scanner").value !== "values") return { option: $("scanner").value, parts: {} };
   const inputs = [...$("values").querySelectorAll("input")];
   const { energy_fwhm: percent, ...values } = Object.fromEntries(inputs.map((input) => [input.name, Number(input.value)]));
-  return JSON.stringify({ ...values, energy_fwhm_at_511: percent / 100 });
+  return { option: JSON.stringify({ ...values, energy_fwhm_at_511: percent / 100 }), parts: {} };
 }
 
 function download(name, blob) {
@@ -112,11 +124,12 @@ function download(name, blob) {
 }
 
 const valuesOf = (...ids) => Object.fromEntries(ids.filter((id) => !$(id).disabled).map((id) => [id, $(id).value]));
-const fetched = async (path, query, accept) => (await call(path, query, { accept })).blob();
 
 // The parts of the body, by the origin that was chosen.
 async function chosenParts(scanner, say) {
-  const phantom = { scanner, ...valuesOf("phantom") }, subject = $("phantom").selectedOptions[0].textContent;
+  const phantom = { scanner: scanner.option, ...valuesOf("phantom") }, subject = $("phantom").selectedOptions[0].textContent;
+  const body = scanner.parts.scanner && formOf(scanner.parts);
+  const fetched = async (path, query, accept) => (await call(path, query, { accept, body })).blob();
   if ($("from-phantom").checked) {
     say("Simulating");
     return [`Ideal triples: ${subject}`, { events: await fetched("v1/simulate", { ...phantom, ...valuesOf("n") }, ARROW) }];
@@ -138,10 +151,10 @@ async function makeImage(say) {
   view.pinned = false;
   say("Connecting");
   await loadScanners();
-  const fit = { scanner: await chosenScanner(), ...valuesOf("select", "min_probability") };
+  const scanner = chosenScanner(), fit = { scanner: scanner.option, ...valuesOf("select", "min_probability") };
   if ($("from-file").checked) Object.assign(fit, valuesOf("units"), { smear: $("smear").checked });
-  const [subject, parts] = await chosenParts(fit.scanner, say), ratio = $("what").value === "ratio", body = new FormData();
-  for (const [name, part] of Object.entries(parts)) if (part && (ratio || name !== "regions")) body.append(name, part);
+  const [subject, chosen] = await chosenParts(scanner, say), ratio = $("what").value === "ratio";
+  const parts = { ...chosen, ...scanner.parts }, body = formOf({ ...parts, regions: ratio && parts.regions });
   const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
   if (!ratio) options.photons = $("what").value;
   $("subject").textContent = subject;
@@ -164,7 +177,7 @@ async function watchImage(ratio, parts, body, fit, options, say) {
     if (line.iteration === 0) say(body.has("mu_map") || body.has("ct") ? "Finding triples, and simulating scatter" : "Fitting vertices");
     else if (line.iteration) say(`Iteration ${line.iteration} of ${line.iterations}`, line.iteration / line.iterations);
     else {
-      shown = { events: parts.events, fit, answer: line, name: ratio ? "fraction" : "image" };
+      shown = { parts, fit, answer: line, name: ratio ? "fraction" : "image" };
       return showSummary(line);
     }
   }
@@ -192,8 +205,8 @@ $("form").addEventListener("submit", (event) => {
 $("cancel").addEventListener("click", () => running?.abort());
 $("get-vertices").addEventListener("click", () => busy(async (say) => {
   say("Fetching the vertices");
-  const type = /\.json$/i.test(shown.events.name ?? "") ? "application/json" : "application/octet-stream";
-  const response = await call("v1/reconstruct", shown.fit, { accept: "text/csv", body: shown.events, type });
+  const { events, scanner, crystals, mask } = shown.parts;
+  const response = await call("v1/reconstruct", shown.fit, { accept: "text/csv", body: formOf({ events, scanner, crystals, mask }) });
   download("vertices.csv", await response.blob());
 }));
 $("get-image").addEventListener("click", () => download(`${shown.name}.nii.gz`, new Blob([bytesOf(shown.answer.nifti_gz_base64)])));
@@ -204,12 +217,13 @@ for (const name of ["dragover", "dragleave", "drop"]) {
     event.preventDefault();
     document.body.classList.toggle("dragging", name === "dragover");
     if (name !== "drop" || !event.dataTransfer.files.length) return;
-    const ending = event.dataTransfer.files[0].name.match(/\.(nii|toml)(\.gz)?$/i)?.[1].toLowerCase();
-    $({ nii: "map", toml: "toml" }[ending] ?? "file").files = event.dataTransfer.files;
-    if (ending === "toml") $("scanner").value = "toml";
+    const named = (pattern) => [...event.dataTransfer.files].some((file) => pattern.test(file.name));
+    const target = named(/\.(toml|geom|hscan|lut)$/i) ? "toml" : named(/\.nii(\.gz)?$/i) ? "map" : "file";
+    $(target).files = event.dataTransfer.files;
+    if (target === "toml") $("scanner").value = "toml";
     else $("from-file").checked = true;
     arrange();
-    if (!ending) $("form").requestSubmit();
+    if (target === "file") $("form").requestSubmit();
   });
 }
 arrange();

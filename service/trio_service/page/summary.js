@@ -63,9 +63,15 @@ function showSummary(answer) {
     ["Voxels", `${answer.shape.join(" × ")}, of ${answer.view.voxel_mm} mm`],
     ["Events in the image", number(answer.events_used)],
     ["Mean vertex error", answer.mean_error_mm && `${number(answer.mean_error_mm, 1)} mm`],
-    ["Scanner", `CRT ${number(answer.scanner.crt_ps)} ps, ${number(answer.scanner.energy_eta * FWHM_PER_ETA, 1)}% FWHM`],
+    ["Scanner", `CRT ${number(answer.scanner.crt_ps)} ps, ${number(answer.scanner.energy_eta * FWHM_PER_ETA, 1)}% FWHM, ${crystalsOf(answer.scanner)}`],
   ];
   fillTable($("facts"), facts.filter(([, value]) => value));
   $("get-vertices").hidden = answer.events_per_second === null; // the file already held vertices
   $("summary").hidden = false;
+}
+
+// A crystal table comes as its short name, which holds its count.
+function crystalsOf(scanner) {
+  const count = scanner.crystals?.match(/[\d,]+/)[0] ?? number(scanner.rings * scanner.crystals_per_ring);
+  return `${count} crystals${scanner.crystals || scanner.layout ? "" : " in a gapless ring"}`;
 }
