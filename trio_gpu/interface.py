@@ -11,7 +11,7 @@ from .formats.containers.limits import LEAST_EVENT_BYTES, Limits
 from .formats.nifti import nifti_bytes, read_volume
 from .formats.options import ReadOptions
 from .formats.scanners import ScannerFile, files_read, scanner_in
-from .formats.schema import event_table, hit_table, metadata, scanner_of, vertex_table
+from .formats.schema import event_table, metadata, scanner_of, vertex_table
 from .formats.writers.atomic import check_output
 from .formats.writers.tables import WRITERS, write_tables
 from .imaging.options import IMAGE_METHODS, ImageOptions
@@ -60,7 +60,6 @@ __all__ = [
     "event_table",
     "files_read",
     "fit_probability",
-    "hit_table",
     "image_bytes",
     "image_ending",
     "metadata",

@@ -11,7 +11,14 @@ from trio_gpu.values.presets import preset
 
 from . import media
 from .models import ScannerValues
+from .parts import SCANNER_PARTS
 from .refusals import Refusal, invalid
+
+
+def _within(limits: Limits, scanner: Scanner) -> Scanner:
+    if scanner.layout:  # its crystals are yet to be made
+        limits.check(rows=scanner.rings * scanner.crystals_per_ring)
+    return scanner
 
 
 def requested_scanner(given: Any, limits: Limits) -> Scanner | None:
@@ -23,15 +30,12 @@ def requested_scanner(given: Any, limits: Limits) -> Scanner | None:
             raise Refusal(422, f"scanner: {invalid(error.errors())}", "scanner") from error
     if given is None:
         return None
-    scanner = preset(given) if isinstance(given, str) else scanner_of(given, limits)
-    if scanner.layout:  # its crystals are yet to be made
-        limits.check(rows=scanner.rings * scanner.crystals_per_ring)
-    return scanner
+    return _within(limits, preset(given) if isinstance(given, str) else scanner_of(given, limits))
 
 
 def uploaded_scanner(parts: dict[str, bytes], limits: Limits) -> Scanner | None:
     """The part `scanner` is its file. Whatever files that names, they are the parts `crystals` and then `mask`."""
-    files = {name: parts[name] for name in ("scanner", "crystals", "mask") if name in parts}
+    files = {name: parts[name] for name in SCANNER_PARTS if name in parts}
     if not files:
         return None
     for content in files.values():
@@ -49,6 +53,4 @@ def uploaded_scanner(parts: dict[str, bytes], limits: Limits) -> Scanner | None:
     scanner = scanner_in(first)
     if files:
         raise Refusal(422, f"the scanner's file names no other file, so the part {next(iter(files))} is unused", "body")
-    if scanner.layout:
-        limits.check(rows=scanner.rings * scanner.crystals_per_ring)
-    return scanner
+    return _within(limits, scanner)

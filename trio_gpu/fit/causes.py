@@ -88,6 +88,11 @@ def _mending(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[tuple[f
     return sorted((each for each in shares if each[0] > max(0.4, before + 0.5 * (0.95 - before))), reverse=True)
 
 
+def _best(mending: list[tuple[float, str]]) -> list[str]:
+    """The first cause, and the second if it mends nearly as much."""
+    return [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1]
+
+
 def _resolutions(sample: Sample, scanner: Scanner) -> tuple[str, bool] | None:
     """The resolutions that the data suggest, and whether the data are sound with them."""
     sums = sample.energies.sum(axis=1)
@@ -151,7 +156,7 @@ def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> li
     by_chance = (_good_share(chi2) * n + 2) / (n + 2)
     mending = [(share, cause) for share, cause in _mending(sample, scanner, chi2) if too_many(share * n, n, by_chance)]
     if mending:
-        return [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1]
+        return _best(mending)
     resolutions = _resolutions(sample, scanner) if n >= _FEWEST_AMID_BACKGROUND else None
     return [resolutions[0]] if resolutions and resolutions[1] else []
 
@@ -161,7 +166,7 @@ def likeliest(
 ) -> list[str]:
     """`chi2` is given if it is too large. `units` are signs of a wrong unit or a coarse clock."""
     mending = [] if chi2 is None else _mending(sample, scanner, chi2)
-    found = [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1] + units
+    found = _best(mending) + units
     if outside and not any("positions" in cause for cause in found):
         found.append(geometry(sample.positions.reshape(-1, 3), scanner))
     if split and not found:

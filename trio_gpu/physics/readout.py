@@ -68,6 +68,7 @@ def _response(composition: Composition, block: Size, crystal_depth_mm: float, st
     return np.array([mean_depth, depth_variance, by_energy(np.abs(across2), 0)], np.float32)
 
 
+@lru_cache(maxsize=4)  # the fit asks for every batch
 def response_tables(scanner: Scanner) -> np.ndarray:
     """(3, RESPONSE_KEV), for kernels/placement.h.
 

@@ -93,7 +93,7 @@ async function loadScanners() {
   }
 }
 
-// The file that describes a scanner comes first, then the table that it names, then a CASToR mask.
+// The file that describes a scanner comes first, then the table that it names, then YRT-PET's mask.
 function scannerParts() {
   const rank = ({ name }) => (/\.toml$/i.test(name) ? 0 : /\.(json|hscan|geom)$/i.test(name) ? 1 : /mask/i.test(name) ? 3 : 2);
   const files = [...$("toml").files].sort((a, b) => rank(a) - rank(b));
