@@ -92,7 +92,7 @@ class Client:
         return join(self._batches(query, Events(*events.arrays, scanner=in_body)))
 
     def fit(
-        self, arrays: tuple[Any, Any, Any], scanner: Scanner, method: str, iterations: int, block_readout: bool
+        self, arrays: tuple[Any, Any, Any], scanner: Scanner, method: str, iterations: int, block_readout: bool = False
     ) -> Vertices:
         """For the library's own use: the bare fit, with no cut and no warning."""
         options = {"method": method, "iterations": iterations, "block_readout": block_readout or None}
