@@ -132,3 +132,11 @@ def test_efficiencies_thin_the_singles():
     whole, thinned = (singles_of(each) for each in (BARREL, with_columns(BARREL, efficiency=efficiency)))
     before, after = (np.bincount(table["crystal"].to_numpy() % 3, minlength=3) for table in (whole, thinned))
     assert is_near(after[0], before[0]) and is_near(after[1], before[1] / 2) and after[2] == 0
+
+
+def test_positrons_radiate_in_a_body():
+    """Only so can a decay give more than 1022 keV."""
+    sharp = Scanner(energy_eta=0.01, intrinsic_mbq=0, crystal_depth_mm=100, length_mm=5000)
+    for body, least, most in (((5, 10), 1e-3, 6e-3), (None, 0, 0)):
+        scan = simulate_scan(scanner=sharp, activity_mbq=1, seconds=0.05, water_cylinder=body).to_arrow()
+        assert least <= (np.bincount(scan["true_decay"], scan["e_kev"]) > 1030).mean() <= most

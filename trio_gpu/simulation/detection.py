@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import backends
-from ..backends.world import Decay, Singles, World, new_key
+from ..backends.world import GIVEN_PHOTON, Decay, Singles, World, new_key
 from ..values.events import TRUTH
 from ..values.geometry.base import Geometry
 from ..values.hits import Hits
 from ..values.scanner import Scanner, time_sigma_at
+from .positrons import bremsstrahlung
 
 _ROW_BITS = 22  # below a time, in one sort key
 MOST_DECAYS = 1 << 18  # at a time, so that their singles can be numbered in those bits
@@ -44,7 +45,7 @@ class Detection:
     backend: str = "auto"
     calibrated: bool = False
 
-    def _transport(self, kind: Decay, places: np.ndarray, key: np.ndarray) -> Singles:
+    def _transport(self, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
         return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, key))
 
     def _deposits(self, decays: Decays, rng: np.random.Generator) -> list[np.ndarray]:
@@ -54,6 +55,11 @@ class Detection:
             mine, key = np.flatnonzero(decays.kind == int(kind)), new_key(rng)
             singles = self._transport(kind, decays.place_mm.take(mine, axis=1), key)
             parts.append((mine.take(singles.decay), *singles[1:5]))
+        if self.world.layout["body_radius_mm"][0] > 0:
+            positrons = np.flatnonzero(decays.kind != int(Decay.LUTETIUM))
+            radiating, rays = bremsstrahlung(decays.place_mm.take(positrons, axis=1), rng)
+            decay, crystal, clean, energy, time = self._transport(GIVEN_PHOTON, rays, new_key(rng))[:5]
+            parts.append((positrons[radiating[decay]], crystal, 0 * clean, energy, time))
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
     def singles(self, decays: Decays, rng: np.random.Generator, first_number: int | None = 0) -> Hits:
