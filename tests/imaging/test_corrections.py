@@ -4,6 +4,7 @@ import csv
 import dataclasses
 
 import measure_scans
+import matplotlib.image
 import nibabel
 import numpy as np
 import pyarrow.feather
@@ -133,3 +134,15 @@ def test_two_photon_decays_that_pass_in_a_small_ring_are_taken_off_the_ratio(tmp
     assert whole.fraction == pytest.approx(0.005, abs=2 * whole.sigma) and whole.sigma < 2.5e-4
     with pytest.warns(InputWarning, match="two-photon decays pass the selection"):
         image_files(tmp_path / "v.parquet", mu_map=scan.mu_map(), fov_mm="auto", voxel_mm=6, iterations=1)
+
+
+def test_warnings_are_written_into_the_picture_and_the_file(tmp_path):
+    image = make_image(reconstruct(simulate(500)), method="histogram", voxel_mm=10)
+    image.save(tmp_path / "plain.png")
+    image.account.warn("a $wrong$ \\map")
+    for name in ("warned.png", "warned.nii.gz"):
+        image.save(tmp_path / name)
+    plain, warned = (matplotlib.image.imread(tmp_path / name) for name in ("plain.png", "warned.png"))
+    assert len(warned) > len(plain) and (warned[-30:, :, 0] - warned[-30:, :, 1]).max() > 0.5
+    (extension,) = nibabel.load(tmp_path / "warned.nii.gz").header.extensions
+    assert extension.json() == {"warnings": ["a $wrong$ \\map"]}

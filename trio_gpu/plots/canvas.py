@@ -1,6 +1,8 @@
 """What the pictures share. Matplotlib is imported on use, and its global state is left alone."""
 
 import io
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 from ..values.errors import need
@@ -13,6 +15,17 @@ MARKERS = {"trio": "o", "treco": "s", "ereco": "^"}
 def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
     figure = need("matplotlib.figure", "plot").Figure(size, dpi=100, layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
+
+
+def with_warnings(figure: Any, warnings: Sequence[str]) -> Any:
+    """Below the picture, which grows to hold them."""
+    width, height = figure.get_size_inches()
+    lines = [line for text in warnings[:5] for line in textwrap.wrap(f"Warning: {text}", int(12 * width), max_lines=4)]
+    lines += [f"And {len(warnings) - 5} more warnings"] * (len(warnings) > 5)
+    if lines:
+        figure.set_size_inches(width, height + 0.18 * len(lines))
+        figure.supxlabel("\n".join(lines), color="#b00020", fontsize=10, parse_math=False)
+    return figure
 
 
 def png(figure: Any) -> bytes:

@@ -6,7 +6,7 @@ from typing import Any
 from ..formats.nifti import nifti_bytes
 from ..formats.writers.atomic import whole_file
 from ..plots import three_slices, three_views
-from ..plots.canvas import png
+from ..plots.canvas import png, with_warnings
 from ..values.errors import InputError
 from ..values.image import Image
 
@@ -27,10 +27,11 @@ def beside(path: Path, ending: str) -> Path:
 
 def image_bytes(image: Image, ending: str) -> bytes:
     if ending == ".png":
-        return png(three_views(image) if image.mu_map is None else three_slices(image))
+        figure = three_views(image) if image.mu_map is None else three_slices(image)
+        return png(with_warnings(figure, image.account.warnings))
     plain = image.unit in ("decays", "vertices") and image.photons == 3
     content = image.method if plain else f"{image.method}, {image.unit}" + " of pairs" * (image.photons == 2)
-    return nifti_bytes(image.data, image.affine, content, zipped=ending == ".nii.gz")
+    return nifti_bytes(image.data, image.affine, content, ending == ".nii.gz", image.account.warnings)
 
 
 def save_image(image: Image, path: Path) -> None:
