@@ -17,6 +17,7 @@ from ..values.account import Account
 from ..values.events import Events
 from ..values.hits import Hits, label, with_columns
 from ..values.pairs import Pairs, SideData
+from ..values.scanner import Scanner
 from ..values.threads import core_count, map_in_order
 from ..values.vertices import Status, Vertices, count_statuses
 from .groups import numbered, starts_of
@@ -128,7 +129,8 @@ class Sorter:
         # A stray hit in place of a triple's own is among the delayed ones, but only one of the two rivals is kept.
         losers = mine & good & ~wins
         counted, weights = losers | (good & ~prompt), np.where(losers, -1, _WEIGHTS[rows[:, 0]])
-        accidentals = np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted]])
+        covariance = fits.covariance_mm2[counted][:, *np.triu_indices(3)]
+        accidentals = np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted], covariance])
         account = _account_of(found.counts, status[mine & ~good], int(losers.sum()))
         account.singles, account.accidentals = own.stop - own.start, float(accidentals[:, 4].sum())
         account.rows_used = int(label(hits, "rows")[rows[mine & wins, 1:]].sum())
@@ -168,12 +170,23 @@ class Sorter:
             times[run] = times.get(run, (int(hits.time_ps[own.start]),))[0], int(hits.time_ps[own.stop - 1])
             account.add(found.account)
             self._side.add_accidentals(found.accidentals)
+            self._side.triples += len(found.vertices)
             self._side.add_pairs(found.pairs)
+            if self._fit.scanner.dead_time_ns:
+                self._side.add_singles_by_block(_by_block(hits[own], self._fit.scanner))
             self._side.singles += found.account.singles
             watch(found)
             yield found
         self._side.intervals_ps += times.values()
         account.duration_s += sum(end - start for start, end in times.values()) / 1e12
+
+
+def _by_block(hits: Hits, scanner: Scanner) -> np.ndarray:
+    crystals = scanner.geometry
+    crystal = hits.labels.get("crystal")
+    if crystal is None:
+        crystal = crystals.crystal_at(hits.position_mm.T, reach_mm=0.1 * scanner.crystal_depth_mm)
+    return np.bincount(crystals.blocks(crystal[crystal >= 0]))
 
 
 def _account_of(counts: np.ndarray, failed_fits: np.ndarray, losers: int) -> Account:

@@ -20,11 +20,13 @@ from .writers.tables import WRITERS, write_to
 ENDING = ".pairs"
 _PAIR, _DELAYED_PAIR, _DELAYED_TRIPLE = 0, 1, 2
 _ENDS = [f"{axis}{end}_mm" for end in "12" for axis in "xyz"]
+_COVARIANCE = [f"cov_{axes}_mm2" for axes in ("xx", "xy", "xz", "yy", "yz", "zz")]
 
 
 def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
     columns = {"kind": kind.astype(np.uint8), **dict(zip(_ENDS, np.ascontiguousarray(ends.T), strict=True))}
     types = {"lag_ps": np.float32, "scramble": np.uint32, "chi2": np.float32, "weight": np.int8}
+    types |= dict.fromkeys(_COVARIANCE, np.float32)
     return pa.table(columns | {name: others.get(name, 0 * kind).astype(each) for name, each in types.items()})
 
 
@@ -34,10 +36,13 @@ def write_pairs(path: Path, side: SideData, scanner: Scanner, token: str) -> Non
     tables = [
         _table(pairs.delayed, pairs.ends_mm.reshape(-1, 6), lag_ps=pairs.lag_ps, scramble=pairs.scramble),
         _table(
-            np.full(len(delayed), _DELAYED_TRIPLE), np.tile(delayed[:, :3], 2), chi2=delayed[:, 3], weight=delayed[:, 4]
+            np.full(len(delayed), _DELAYED_TRIPLE),
+            np.tile(delayed[:, :3], 2),
+            **dict(zip(["chi2", "weight", *_COVARIANCE], delayed.T[3:], strict=True)),
         ),
     ]
     about = {"halvings": side.halvings, "intervals_ps": side.intervals_ps, "singles": side.singles, "token": token}
+    about |= {"triples": side.triples, "singles_by_block": side.singles_by_block.tolist()}
     described = metadata("pairs", scanner, **about, delayed_windows=side.accidentals is not None)
     with whole_file(path) as file:
         write_to(file, WRITERS["parquet"], tables, lambda: described)
@@ -52,15 +57,21 @@ def read_pairs(path: Path, token: str, side: SideData) -> bool:
         if about.get("token") != token:
             return False
         table = file.read()
-        columns = {name: table[name].to_numpy() for name in ("kind", "lag_ps", "scramble", "chi2", "weight")}
+        columns = {name: table[name].to_numpy() for name in ("kind", "lag_ps", "scramble")}
         ends = np.column_stack([table[name].to_numpy() for name in _ENDS])
         side.halve(int(about["halvings"]))
         side.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
         side.singles += int(about["singles"])
+        side.triples += int(about.get("triples", 0))
+        side.add_singles_by_block(np.array(about.get("singles_by_block", []), np.int64))
+        delayed = table.filter(columns["kind"] == _DELAYED_TRIPLE)
+        unknown = np.full(len(delayed), np.nan, np.float32)
+        names = *_ENDS[:3], "chi2", "weight", *_COVARIANCE
+        accidentals = np.column_stack([delayed[name] if name in table.column_names else unknown for name in names])
     pair = columns["kind"] != _DELAYED_TRIPLE
     side.add_pairs(
         Pairs(ends.reshape(-1, 2, 3), columns["lag_ps"], columns["scramble"], columns["kind"] == _DELAYED_PAIR)[pair]
     )
     if about.get("delayed_windows"):
-        side.add_accidentals(np.column_stack([ends[:, :3], columns["chi2"], columns["weight"]])[~pair])
+        side.add_accidentals(accidentals)
     return True

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 DEFAULT_MOST_PAIRS = 2_000_000
+PAIRS_PER_TRIPLE, MOST_PAIRS_EVER = 10, 32_000_000  # with so many, the pairs add little to a fraction's error
+ACCIDENTAL_COLUMNS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +38,9 @@ def join_pairs(parts: Sequence[Pairs]) -> Pairs:
 class SideData:
     """Gathered as the singles go by. One pair in 2^`halvings` is kept: the most that `most_pairs` allows.
 
-    `accidentals` has rows of x, y, z, chi2 and a weight. The weights sum to the estimated number of
-    accidental triples. It is None where no window could be delayed.
+    That limit grows to `pairs_per_triple` times the good triples so far. `accidentals` has rows of x, y, z, chi2, a
+    weight and six terms of the covariance. The weights sum to the estimated number of accidental triples. It is None
+    where no window could be delayed. `singles_by_block` is counted only for a scanner with a dead time.
     """
 
     most_pairs: int = 0
@@ -46,7 +49,15 @@ class SideData:
     accidentals: list[np.ndarray] | None = None
     intervals_ps: list[tuple[int, int]] = field(default_factory=list)  # of each stream's first and last single
     singles: int = 0
+    singles_by_block: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    triples: int = 0
+    pairs_per_triple: int = 0
     _held: int = 0
+
+    def keep_pairs(self, most_pairs: int | None) -> None:
+        """With no limit given, it grows with the triples."""
+        self.most_pairs = DEFAULT_MOST_PAIRS if most_pairs is None else most_pairs
+        self.pairs_per_triple = PAIRS_PER_TRIPLE if most_pairs is None else 0
 
     @property
     def pair_share(self) -> float:
@@ -61,8 +72,15 @@ class SideData:
         if self.most_pairs and len(pairs):
             self.pairs.append(pairs.halved(self.halvings))
             self._held += len(self.pairs[-1])
-            while self._held > self.most_pairs and self.halvings < 32:
+            most = max(self.most_pairs, min(self.pairs_per_triple * self.triples, MOST_PAIRS_EVER))
+            while self._held > most and self.halvings < 32:
                 self.halve(self.halvings + 1)
+
+    def add_singles_by_block(self, counts: np.ndarray) -> None:
+        total = np.zeros(max(len(counts), len(self.singles_by_block)), np.int64)
+        for each in (self.singles_by_block, counts):
+            total[: len(each)] += each
+        self.singles_by_block = total
 
     def cover(self, start_ps: int, end_ps: int) -> None:
         """Widen the last interval. One that ends before it starts is still empty."""
@@ -75,7 +93,7 @@ class SideData:
             self.accidentals.append(rows)
 
     def accidental_rows(self) -> np.ndarray:
-        return np.concatenate([np.empty((0, 5), np.float32), *(self.accidentals or [])])
+        return np.concatenate([np.empty((0, ACCIDENTAL_COLUMNS), np.float32), *(self.accidentals or [])])
 
     def exposure_s(self, half_life_s: float | None = None) -> float:
         """The time covered, weighted by the activity's decay since the start."""

@@ -54,6 +54,7 @@ class Solver:
     select: SelectLike | None = None
     side: SideData = field(default_factory=SideData)
     watch: Callable[[Sorted], None] = lambda _: None
+    needs_pairs: bool = True  # if the side data take any; else they get those that the input can give
     selection: Selection | None = field(default=None, init=False)  # the one that was used, with all its limits
     backends: set[str] = field(default_factory=set, init=False)
     block_readout: bool = field(default=False, init=False)  # of any stream so far, as is the next
@@ -111,7 +112,7 @@ class Solver:
     def _sorted(self, stream: SinglesStream, fit: Fit) -> Iterator[Solved]:
         blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in stream.blocks)
         sorter, account, sample = Sorter(fit, self.side), Account(), list[Solved]()
-        self.side.add_accidentals(np.empty((0, 5)))
+        self.side.add_accidentals(np.empty(0))
         for number, found in enumerate(sorter.run(blocks, account, self.watch)):
             if number == 0 and (wrong := misfits(found.piece.hits, fit.scanner)):
                 self.reading.account.warn(f"{stream.where}: the singles do not fit the scanner: {'; '.join(wrong)}")
@@ -147,7 +148,7 @@ class Solver:
     def _formed(self, stream: Stream, fit: Fit) -> Iterator[Solved]:
         if isinstance(stream, EventStream) and stream.photon_watchers is not None and self.side.most_pairs:
             stream.photon_watchers.append(self._pairs_by_id(fit))
-        elif isinstance(stream, SinglesStream) and self.side.most_pairs:
+        elif isinstance(stream, SinglesStream) and self.side.most_pairs and self.needs_pairs:
             raise InputError("pairs come from the standard selection's sorter, so do not turn that off", "select")
         chunks, judged = self.reading.triples_of(stream), 0
         for events in read_ahead(chunks) if self.reading.is_large else chunks:
