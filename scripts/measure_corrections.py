@@ -22,6 +22,10 @@ PHANTOMS = {
 }
 HOT = Insert((0.5, 0, 0), 0.25, activity=4)
 TISSUE = Phantom((HOT, Insert((-0.45, 0, 0), 0.4, fraction=0.0027)), fraction=0.0052)
+LESION = Insert((0.5, 0, 0), 0.3, activity=6, fraction=0.0053)
+_LUNG = Insert((-0.3, 0.45, 0), 0.35, activity=0.5, density=0.3, fraction=0.0052)
+_BONE = Insert((-0.3, -0.5, 0), 0.3, activity=2, density=1.6, fraction=0.0027)
+BODY = Phantom((LESION, _LUNG, _BONE), radius_mm=60, fraction=0.0042)
 ENRICHED = Phantom((HOT, Insert((-0.45, 0, 0), 0.4, fraction=0.027)), fraction=0.052)
 
 
@@ -96,11 +100,33 @@ def ratios(folder: Path) -> None:
 
 
 def repeats(folder: Path) -> None:
-    found = np.array([_ratio(folder, ENRICHED, 5e6, seed, most_pairs=500_000) for seed in range(16)])
-    spread, stated = found[..., 0].std(axis=0, ddof=1), found[..., 1].mean(axis=0)
-    print(f"means over the truth {(found[..., 0].mean(axis=0) / ENRICHED.fractions).round(3)}")
-    print(f"stated errors over the truth {(stated / ENRICHED.fractions).round(3)}")
-    print(f"spread over the stated error {(spread / stated).round(2)}")
+    """The lesion's label is drawn inside it."""
+    labels = dataclasses.replace(BODY, inserts=(dataclasses.replace(LESION, radius=0.22), *BODY.inserts[1:]))
+    options = {"mu_map": BODY.mu_map(), "regions": labels.regions(), "fov_mm": (144,) * 3, "most_pairs": 400_000}
+    label, activity, fraction = (
+        each.get_fdata() for each in (labels.regions(), BODY.activity(), BODY.map(BODY.fractions))
+    )
+    truths = np.array([np.average(fraction[label == k], weights=activity[label == k]) for k in range(1, 5)])
+    found, maps = [], []
+    for seed in range(40):
+        ratio = ratio_files(BODY.scan(folder, 10, 1e7, seed=seed, intrinsic_mbq=0), **options)
+        found.append([(region.fraction, region.sigma) for region in ratio.regions])
+        maps.append([ratio.fraction.data, ratio.sigma.data])
+        if seed % 8 == 7:
+            _print_spreads(np.array(found), np.array(maps), truths)
+
+
+def _print_spreads(found: np.ndarray, maps: np.ndarray, truths: np.ndarray) -> None:
+    means, spread = found[..., 0].mean(axis=0), found[..., 0].std(axis=0, ddof=1)
+    print(f"{len(found)} scans; the regions' truths {truths.round(6)}")
+    print(f"  means over the truth {(means / truths).round(3)}", end="")
+    print(f" ± {(spread / len(found) ** 0.5 / truths).round(3)}")
+    print(f"  spread over the stated error {(spread / found[..., 1].mean(axis=0)).round(2)}")
+    voxels = maps[:, 0].std(axis=0, ddof=1) / maps[:, 1].mean(axis=0)
+    print(
+        f"  and for voxels: the tenth, half and nine tenths {np.nanquantile(voxels, [0.1, 0.5, 0.9]).round(2)}",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":

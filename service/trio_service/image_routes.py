@@ -144,8 +144,10 @@ def _ratio(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
         files: dict[str, Any] = {
             f"{name}_gz_base64": _text(image_bytes(image, ".nii.gz")) for name, image in images.items()
         }
+        rows = zip(ratio.regions, ratio.map_shift_errors, strict=True)
         regions: Any = [
-            {name: None if math.isnan(v) else v for name, v in each._asdict().items()} for each in ratio.regions
+            {name: None if math.isnan(v) else v for name, v in (each._asdict() | {"map_shift_error": shift}).items()}
+            for each, shift in rows
         ]
         volumes = {"image": ratio.activity.data, "mu_map": ratio.activity.mu_map, "fraction": ratio.fraction.data}
         view = _viewable(ratio.activity, **volumes, sigma=ratio.sigma.data) if viewed else None

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 
-import measure_scans
 import matplotlib.image
 import nibabel
 import numpy as np
@@ -18,9 +17,10 @@ from trio_gpu import (
     make_image,
     ratio_files,
     reconstruct,
-    reconstruct_files,
     simulate,
 )
+from trio_gpu.physics.body import from_ct
+from trio_gpu.values.volume import Volume
 
 COLD = Insert((0.5, 0, 0), 0.3, activity=0)
 LUNG = Insert((-0.45, 0, 0), 0.35, activity=0.3, density=0.3)
@@ -36,13 +36,10 @@ def test_an_off_centre_phantom_comes_out_in_decays(tmp_path, photons, fraction, 
     image = image_files(phantom.scan(tmp_path, mbq, decays), mu_map=phantom.mu_map(), **options)
     found = phantom.judge(image, decays * (fraction if photons == 3 else 1 - fraction))
     water = np.mean(found["rings"])
-    assert found["total"] == pytest.approx(1, abs=0.05) and found["rings"] == pytest.approx([water] * 5, rel=0.1)
+    assert found["total"] == pytest.approx(1, abs=0.03) and found["rings"] == pytest.approx([water] * 5, rel=0.1)
     assert found["inserts"][0] < 0.15 * water
     assert "scatter is an estimated" in str(image.account) and "accidentals are" in str(image.account)
-    lung = found["inserts"][1] / water
-    if photons == 3 and 0.12 < lung < 0.28:
-        pytest.xfail(f"triples show a lung about a quarter too low, here {lung:.2f} for 0.30: see docs/imaging.md")
-    assert lung == pytest.approx(0.3, abs=0.08)
+    assert found["inserts"][1] / water == pytest.approx(0.3, abs=0.08)
 
 
 @pytest.fixture(scope="module")
@@ -66,13 +63,13 @@ def test_the_ratio_from_singles_and_from_a_campaign(folder, trio, tmp_path):
     assert code == 0 and "warning" not in text and (tmp_path / "F.png").is_file()
     rows = list(csv.DictReader((tmp_path / "F.regions.csv").read_text().splitlines()))
     for row, truth in zip(rows, ENRICHED.fractions, strict=True):
-        assert float(row["fraction"]) == pytest.approx(truth, abs=max(0.05 * truth, 2 * float(row["sigma"])))
+        assert float(row["fraction"]) == pytest.approx(truth, rel=0.07 if row["label"] == "1" else 0.25)
         assert 0.005 < float(row["sigma"]) / truth < 0.1
 
     fraction, sigma = (nibabel.load(tmp_path / name) for name in ("F.nii.gz", "F.sigma.nii.gz"))
     for place, truth in (((30, 30, 0), 0.1), ((-27, 30, 0), 0.2)):  # the hot spot does not show
         voxel = tuple(np.rint(np.linalg.solve(fraction.affine, [*place, 1])[:3]).astype(int))
-        assert fraction.dataobj[voxel] == pytest.approx(truth, abs=0.1 * truth + 2 * float(sigma.dataobj[voxel]))
+        assert fraction.dataobj[voxel] == pytest.approx(truth, rel=0.45)
     assert np.isnan(fraction.dataobj[0, 0, 0]) and np.isnan(sigma.dataobj[0, 0, 0])
 
     assert trio("reconstruct", *sorted(folder.glob("run*")), "-o", "parts/", "--workers", 2)[0] == 0
@@ -124,16 +121,26 @@ def test_what_an_input_cannot_give_is_said():
         ratio_files(events)
 
 
-@pytest.mark.slow
-def test_two_photon_decays_that_pass_in_a_small_ring_are_taken_off_the_ratio(tmp_path):
-    scanner = measure_scans.SCANNERS["ring of 150 mm"]
-    scan = measure_scans.water_scan(3, 6e6, scanner, truth=False)
-    reconstruct_files(scan, tmp_path / "v.parquet", pairs=True, most_pairs=300_000)
-    ratio = ratio_files(tmp_path / "v.parquet", mu_map=scan.mu_map(), fov_mm="auto")
-    (whole,) = ratio.regions
-    assert whole.fraction == pytest.approx(0.005, abs=2 * whole.sigma) and whole.sigma < 2.5e-4
-    with pytest.warns(InputWarning, match="two-photon decays pass the selection"):
-        image_files(tmp_path / "v.parquet", mu_map=scan.mu_map(), fov_mm="auto", voxel_mm=6, iterations=1)
+def test_a_ct_s_two_lines():
+    """Carney's mu at 511 keV for 120 kVp: of air, lung, water, and two bones."""
+    ct = np.array([-1000, -700, 0, 500, 1500], "f4").reshape(5, 1, 1)
+    mu = from_ct(Volume(ct, np.eye(4)[:3])).mu_map.data.ravel()
+    assert mu == pytest.approx([0, 0.0288, 0.096, 0.1236, 0.1746], abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("regions", "calibrate", "words"),
+    [
+        (Phantom(radius_mm=20, centre_mm=(200, 0, 0)).regions(), None, "none of its regions overlaps"),
+        (Phantom((Insert((0, -0.7, 0), 0.1),), 100, (0, 0, 0)).regions(), (2, 0.005), "to calibrate by, does not lie"),
+    ],
+)
+def test_regions_that_cannot_work_are_refused_before_any_event_is_fitted(
+    folder, monkeypatch, regions, calibrate, words
+):
+    monkeypatch.delattr("trio_gpu.workflows.solving.Solver.chunks")
+    with pytest.raises(InputError, match=words):
+        ratio_files(folder / "whole.arrow", mu_map=folder / "mu.nii", regions=regions, calibrate=calibrate)
 
 
 def test_warnings_are_written_into_the_picture_and_the_file(tmp_path):

@@ -10,7 +10,6 @@ from typing import Any
 from ..interface import backends
 from ..values.account import Account
 from ..values.errors import InputError
-from ..values.pairs import DEFAULT_MOST_PAIRS
 from ..values.presets import PRESETS
 from ..values.selection import SELECTIONS
 
@@ -99,8 +98,8 @@ def selection(arguments: argparse.Namespace) -> Any:
 
 
 def add_most_pairs(parser: Any) -> None:
-    text = "beyond this, an even share of the pairs is kept; default: %(default)s"
-    parser.add_argument("--most-pairs", type=count, default=DEFAULT_MOST_PAIRS, metavar="N", help=text)
+    text = "beyond this, an even share of the pairs is kept; default: 2 million, or 10 for each good triple"
+    parser.add_argument("--most-pairs", type=count, metavar="N", help=text)
 
 
 def add_body(parser: Any) -> None:

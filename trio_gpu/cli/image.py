@@ -1,6 +1,7 @@
 """`trio image` and `trio ratio`"""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
@@ -97,7 +98,8 @@ def run_ratio(arguments: argparse.Namespace) -> None:
     ratio = ratio_files(arguments.inputs, **options)
     ratio.save(arguments.output)
     shared.print_account(ratio.account)
-    for label, fraction, sigma, _ in ratio.regions:
-        value = f"{fraction:.4%} ± {sigma:.4%}" if fraction == fraction else "too few counts"
+    for (label, fraction, sigma, _), shift in zip(ratio.regions, ratio.map_shift_errors, strict=True):
+        value = f"{fraction:.4%} ± {sigma:.4%}; a 2 mm shift of the map would change it by about {shift:.4%}"
+        value = "too few counts" if math.isnan(fraction) else value
         print(f"three-photon fraction of {f'region {label}' if label else 'the whole'}: {value}")
     print(shared.printable(f"wrote {', '.join(map(str, outputs))}"))

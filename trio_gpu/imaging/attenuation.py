@@ -3,6 +3,8 @@
 This gives the sensitivity's shape, free of noise. Its scale comes from the transport; see model.py.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..physics import materials
@@ -13,11 +15,11 @@ from ..values.grid import Grid
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
 from ..values.threads import slices
+from .options import ImageOptions, in_steps
 
 _AROUND, _RISES = 24, 10  # directions, on an even grid of angle and of cosine to the axis
 _DECAYS, _TURNS = 384, 6  # each sample decay is used turned about the axis, so that no side is favoured
 _MISSED = 6.0  # minus the log of the weight of a photon that misses the ring; not infinite, so that none sums to zero
-_RECOVERED = 0.6  # roughly the share of the photons that scatter in a block and still end there
 
 
 def _directions(steepest: float) -> np.ndarray:
@@ -78,31 +80,37 @@ def _misses(scanner: Scanner, grid: Grid, directions: np.ndarray, steepest: floa
     return -np.log(np.clip(seen, np.float32(np.exp(-_MISSED)), 1))
 
 
-def _efficiency(scanner: Scanner, energy_kev: np.ndarray, rise: np.ndarray) -> np.ndarray:
+def _stopped(scanner: Scanner, energy_kev: np.ndarray, rise: np.ndarray) -> np.ndarray:
     compton, _, photo = materials.crystal_per_mm(scanner)[:, energy_kev]
-    stopped = -np.expm1(-(compton + photo) * scanner.crystal_depth_mm / np.sqrt(1 - rise**2))
-    return stopped * (photo + _RECOVERED * compton) / (photo + compton)
+    return -np.expm1(-(compton + photo) * scanner.crystal_depth_mm / np.sqrt(1 - rise**2))
 
 
-def survival(scanner: Scanner, mu_per_cm: np.ndarray, grid: Grid, photons: int, threshold_kev: float) -> np.ndarray:
-    """(z, y, x): of the decays whose photons head for the ring, about the share that it records clean."""
-    sparse = need("scipy.sparse", "image")
+def _over_photons(number: np.ndarray, weight: np.ndarray) -> Any:
+    """(decay, direction): the sparse matrix that gives minus the weighted sum over each decay's photons."""
+    decay = np.broadcast_to(np.arange(number.shape[1]), number.shape)
+    shape = number.shape[1], _RISES * _AROUND
+    return need("scipy.sparse", "image").csr_array((-weight.ravel(), (decay.ravel(), number.ravel())), shape, "f4")
+
+
+def survival(
+    scanner: Scanner, mu_per_cm: np.ndarray, grid: Grid, photons: int, threshold_kev: float, options: ImageOptions
+) -> np.ndarray:
+    """(z, y, x): of the decays whose photons head for the ring, the share that gets out and is stopped."""
     steepest = float(np.sin(np.arctan(0.75 * scanner.length_mm / scanner.radius_mm)))
     directions, (number, energy) = _directions(steepest), _sample_decays(photons, steepest, threshold_kev)
-    places = np.tile(np.arange(number.shape[1]), photons), number.ravel()
-    shape = number.shape[1], directions.shape[1]
-    relative_mu = materials.relative_to_511().sum(axis=0)[energy].ravel()
-    weighted, counted = (sparse.csr_array((-w, places), shape, np.float32) for w in (relative_mu, 0 * relative_mu + 1))
-    efficiency = _efficiency(scanner, energy, directions[2][number]).prod(axis=0).astype(np.float32)
+    stopped = _stopped(scanner, energy, directions[2][number]).prod(axis=0).astype(np.float32)
+    relative_mu = materials.relative_to_511().sum(axis=0)[energy]
+    by_mu, by_count = (_over_photons(number, each) for each in (relative_mu, np.ones_like(relative_mu)))
 
     integrals, rng = np.zeros((directions.shape[1], grid.voxels), np.float32), np.random.default_rng(0)
     for row, direction in zip(integrals, directions.T, strict=True) if mu_per_cm.any() else ():
         checkpoint()
         row[:] = line_integrals(mu_per_cm * np.float32(grid.voxel_mm / 10), direction, rng.random(2)).ravel()
-    share = np.empty(grid.voxels, np.float32)
-    for part in slices(grid.voxels, 256):
-        checkpoint()
-        seen = np.exp(counted @ _misses(scanner, grid, directions, steepest, part))
-        passed = seen * np.exp(weighted @ integrals[:, part])
-        share[part] = np.einsum("i,ij->j", efficiency, passed) / seen.sum(axis=0)
-    return np.maximum(share, 1e-12).reshape(grid.shape[::-1])
+
+    def mean_over_decays(part: slice) -> np.ndarray:
+        seen = np.exp(by_count @ _misses(scanner, grid, directions, steepest, part))
+        passed = seen * np.exp(by_mu @ integrals[:, part])
+        return np.einsum("i,ij->j", stopped, passed) / seen.sum(axis=0)
+
+    shares = list(in_steps(mean_over_decays, slices(grid.voxels, 256), options, "attenuation"))
+    return np.maximum(np.concatenate(shares), 1e-12).reshape(grid.shape[::-1])

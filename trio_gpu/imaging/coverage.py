@@ -13,10 +13,10 @@ from ..simulation.detection import recording_chances
 from ..values.grid import Grid
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
+from ..values.threads import slices
 
 _RISES, _AROUND = 40, 96  # directions
 _NODES = (11, 11, 7)  # over the bore, along x, y and z
-_DECAYS = 20_000
 _BLACK_PER_MM = 1.0
 
 
@@ -59,12 +59,13 @@ def _chances(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
 
 def coverage_at_nodes(scanner: Scanner, directions: np.ndarray) -> np.ndarray:
     """(x, y, z), for decays whose photons have these (xyz, photon, decay) directions."""
-    recorded, in_ring = _chances(scanner)
-    cells = _cell_of(directions)
-    coverage = np.ones(len(recorded))
-    for number, (chance, seen) in enumerate(zip(recorded, in_ring, strict=True)):
-        mine = cells[:, seen.take(cells).all(axis=0)][:, :_DECAYS]
-        coverage[number] = chance.take(mine).prod(axis=0).mean() if mine.size else chance.sum() / max(seen.sum(), 1)
+    recorded, in_ring = (np.ascontiguousarray(each.T) for each in _chances(scanner))
+    both, cells = np.hstack([recorded * in_ring, in_ring]), _cell_of(directions)
+    cells = cells[:, np.isin(cells, np.nonzero(in_ring)[0]).all(axis=0)]
+    sums = sum(both[cells[:, part]].prod(axis=0).sum(axis=0) for part in slices(cells.shape[1], 64))
+    all_recorded, all_in_ring = np.split(sums + np.zeros(both.shape[1]), 2)
+    one_recorded = recorded.sum(axis=0) / np.maximum(in_ring.sum(axis=0), 1)
+    coverage = np.where(all_in_ring > 0, all_recorded / np.maximum(all_in_ring, 1), one_recorded)
     return coverage.reshape(_NODES)
 
 

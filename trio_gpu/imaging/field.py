@@ -7,7 +7,7 @@ from ..values.account import Account
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.scanner import Scanner
-from .listmode import Gaussians
+from .listmode import Gaussians, Term, measured
 from .options import ImageOptions
 
 _BINS = 4096
@@ -20,22 +20,32 @@ class Extent:
     def __init__(self, scanner: Scanner, grid: Grid) -> None:
         self._low_mm, high_mm = scanner.geometry.envelope.bore_bounds_mm
         self._bin_mm = (high_mm - self._low_mm) / _BINS
-        self._counts, self._grid = np.zeros((3, _BINS)), grid
-        self.events = self.inside = self.near = 0
+        self._counts, self._grid, self._with_blur = np.zeros((3, _BINS)), grid, grid
+        self.events = self.inside = 0
+        self.genuine = self.genuine_near = 0.0  # less the accidentals: all, and those in or beside the grid
 
     def see(self, events: Gaussians) -> None:
-        if not len(events):
-            return
-        bins = np.clip((events.position_mm - self._low_mm) / self._bin_mm, 0, _BINS - 1).astype(int)
-        self._counts += [np.bincount(along, minlength=_BINS) for along in bins.T]
-        blur = np.minimum(np.ceil(events.typical_sigma_mm() / self._grid.voxel_mm), 1e6).astype(int)
-        self.events += len(events)
-        self.inside += int(self._grid.holds(events.position_mm).sum())
-        self.near += int(self._grid.padded(blur).holds(events.position_mm).sum())
+        if len(events):
+            blur = np.minimum(np.ceil(events.typical_sigma_mm() / self._grid.voxel_mm), 1e6).astype(int)
+            self._with_blur = self._grid.padded(blur)
+            self.events += len(events)
+            self.inside += int(self._grid.holds(events.position_mm).sum())
+            self._add(measured(events))
+
+    def take_off(self, accidentals: Term | None) -> None:
+        """They fill the bore, and are no sign of activity. Where they are nearly all, what is left would be noise."""
+        if accidentals is not None and accidentals.weight.sum() < 0.9 * self.events:
+            self._add(accidentals.scaled(-1))
+
+    def _add(self, term: Term) -> None:
+        bins = np.clip((term.events.position_mm - self._low_mm) / self._bin_mm, 0, _BINS - 1).astype(int)
+        self._counts += [np.bincount(along, term.weight, _BINS) for along in bins.T]
+        self.genuine += term.weight.sum(dtype=float)
+        self.genuine_near += term.count(self._with_blur)
 
     def _bounds_mm(self, tail: float) -> np.ndarray:
         """(2, 3)"""
-        shares = np.cumsum(self._counts, axis=1) / self.events
+        shares = np.maximum.accumulate(np.cumsum(self._counts, axis=1), axis=1) / self.genuine
         bins = np.array([[along.searchsorted(tail), along.searchsorted(1 - tail) + 1] for along in shares]).T
         return self._low_mm + bins * self._bin_mm
 
@@ -73,7 +83,7 @@ def field_of_view(extent: Extent, options: ImageOptions, has_background: bool, a
         cause = f"none of the {extent.events:,} {what} lies in the field of view"
         raise InputError(f"no usable events: {cause}; {advice}", "fov_mm")
     outside = f"{extent.events - extent.inside:,} of {extent.events:,} {what} lie outside the field of view"
-    if extent.near < (0.7 if has_background else 0.85) * extent.events:
+    if extent.genuine_near < (0.7 if has_background else 0.85) * extent.genuine:
         account.warn(f"much of the activity is missed, and may show as false hot spots: {outside}; {advice}")
     elif extent.inside < extent.events:
         account.note(outside)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.projection import footprint_voxels
-from ..fit.probability import chi2_limit
 from ..physics.body import MATTER_PER_CM
 from ..physics.detector import threshold_for
 from ..simulation.truth import averaged
@@ -15,53 +14,27 @@ from ..values.account import Account
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.image import Image
-from ..values.pairs import join_pairs
 from ..values.progress import progress_bar
 from ..values.vertices import Vertices
 from . import mlem
+from .checks import check_overlap, report
 from .field import Extent, field_of_view
-from .listmode import Acquired, Gaussians, good_vertices, join_gaussians, pair_gaussians, pair_positions
-from .model import Model, Sample
+from .listmode import Gaussians, good_vertices, join_gaussians
+from .model import Model, coarse_grid, first_model, matched, rough_model, to_simulate, with_crosstalk
+from .monte_carlo import Activity, MonteCarlo
 from .options import ImageOptions
-from .replica import Replica
+from .samples import Acquired, Sample, pair_sample, triple_sample
 from .sensitivity import sensitivity
 
 _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
 _MODEL_VISITS = 1e10  # about what the physical model costs, as voxel visits
+_SIMULATED_PER_EVENT = {2: 0.5, 3: 1}  # by photons; pairs have less background
+_FEWEST_FOR_ROUGH_IMAGE = 200
 
 
 def threshold_of(acquired: Acquired, options: ImageOptions) -> float:
     given = acquired.threshold_kev if options.threshold_kev is None else options.threshold_kev
     return threshold_for(acquired.scanner, given)
-
-
-def bystander_survival(acquired: Acquired) -> float:
-    """The share of triples of which no hit has an unrelated single beside it, if singles fall evenly on the ring."""
-    side, scanner, selection = acquired.side, acquired.scanner, acquired.selection
-    if not (side.singles and selection and side.exposure_s()):
-        return 1.0
-    limits, per_ps = selection.limits(), side.singles / side.exposure_s() / 1e12
-    near = limits["apart_mm"] * min(math.pi * limits["apart_mm"], 2 * scanner.length_mm)
-    return math.exp(-3 * per_ps * 2 * limits["near_ps"] * near / (2 * math.pi * scanner.radius_mm * scanner.length_mm))
-
-
-def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
-    rows = acquired.side.accidental_rows()
-    rows = rows[rows[:, 3] <= chi2_limit(acquired.min_probability)][:, [0, 1, 2, 4]]
-    return Sample(3, triples, None if acquired.side.accidentals is None else rows, bystander_survival(acquired))
-
-
-def pair_sample(triples: Gaussians, acquired: Acquired) -> Sample:
-    side, pairs = acquired.side, join_pairs(acquired.side.pairs)
-    if not len(pairs):
-        raise InputError(
-            "this input gives no photopeak pairs. They need singles or hits, or a vertex table with the .pairs file "
-            "that trio reconstruct --pairs writes beside it",
-            "photons",
-        )
-    delayed = np.column_stack([pair_positions(pairs[pairs.delayed]), np.ones(pairs.delayed.sum(), np.float32)])
-    events = pair_gaussians(pairs[~pairs.delayed], acquired.scanner)
-    return Sample(2, events, None if side.accidentals is None else delayed, side.pair_share, triples.position_mm)
 
 
 def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> float:
@@ -90,40 +63,44 @@ class Reconstruction:
     acquired: Acquired
     options: ImageOptions
     account: Account
+    other_sample: Sample | None = None  # the pairs beside triples, or the triples beside pairs
 
     def __post_init__(self) -> None:
         fov, options = self.fov, self.options
         widest = fov.padded(np.full(3, math.ceil(_MOST_MARGIN_MM / fov.voxel_mm)))
         sigma_mm = self.sample.events[widest.holds(self.sample.events.position_mm)].typical_sigma_mm()
-        margin = np.maximum(np.ceil(np.minimum(_MARGIN_SIGMAS * sigma_mm, _MOST_MARGIN_MM) / fov.voxel_mm), 2).astype(
-            int
-        )
-        self.grid, self.crop = (
-            fov.padded(margin),
-            tuple(slice(m, m + n) for m, n in zip(margin, fov.shape, strict=True)),
-        )
+        margin_mm = np.minimum(_MARGIN_SIGMAS * sigma_mm, _MOST_MARGIN_MM)
+        margin = np.maximum(np.ceil(margin_mm / fov.voxel_mm), 2).astype(int)
+        self.grid = fov.padded(margin)
+        self.crop = tuple(slice(m, m + n) for m, n in zip(margin, fov.shape, strict=True))
         self.grid.check_size(options.volumes(), options.most_voxels, "with its margin, the grid")
-        self.threshold_kev, self.per_decay = (
-            threshold_of(self.acquired, options),
-            _per_decay(self.acquired, options, self.account),
-        )
+        self.threshold_kev = threshold_of(self.acquired, options)
+        self.per_decay = _per_decay(self.acquired, options, self.account)
         self._check_work()
-        self.model = None
+        self.model: Model | None = None
+        self.other: Model | None = None
         if options.body is not None:
-            replica = Replica(self.acquired, options.body, self.threshold_kev, options.backend, options.threads)
-            with progress_bar(options.progress, None, "", "simulating scatter"):
-                self.model = Model(self.sample, replica, self.grid)
+            check_overlap(self.sample.events, options.body)
+            self._make_models(MonteCarlo(self.acquired, options.body, self.threshold_kev, options))
+
+    def _make_models(self, monte_carlo: MonteCarlo) -> None:
+        grid, sample, other = coarse_grid(self.grid, monte_carlo), self.sample, self.other_sample
+        model = first_model(sample, monte_carlo, grid)
+        if other and other.count(grid) >= _FEWEST_FOR_ROUGH_IMAGE:
+            self.other = rough_model(first_model(other, monte_carlo, grid))
+            model = with_crosstalk(model, Activity([(self.other.activity, grid)]))
+        self.model = rough_model(model)
 
     def _check_work(self) -> None:
         options, stride = self.options, 1 + len(self.sample.events) // 20_000
         events = int(self.grid.holds(self.sample.events.position_mm).sum())
         if options.subsets > 1 and events < 100 * options.subsets:
             raise InputError(f"{events:,} events are too few for {options.subsets} subsets of at least 100", "subsets")
-        touched = (
-            stride * footprint_voxels(mlem.rows_of(self.sample.events[::stride], self.grid), self.grid.voxels).sum()
-        )
+        rows = mlem.rows_of(self.sample.events[::stride], self.grid)
+        touched = stride * footprint_voxels(rows, self.grid.voxels).sum()
         visits = options.iterations * (touched + 10 * options.subsets * self.grid.voxels)
-        if (visits := visits + _MODEL_VISITS * (options.body is not None)) > options.most_visits:
+        visits += _MODEL_VISITS * (options.body is not None)
+        if visits > options.most_visits:
             raise InputError(
                 f"this image is {visits / options.most_visits:.1f} times the work that is allowed; use fewer events "
                 "or iterations, or larger voxels",
@@ -141,10 +118,8 @@ class Reconstruction:
             raise InputError(
                 f"above {self.threshold_kev:g} keV, the scanner sees no triples from this field of view", "fov_mm"
             )
-        rows = mlem.rows_of(sample.events, self.grid, model)
-        return mlem.Likelihood(
-            mlem.in_subsets(rows, self.options.subsets), chance, model.first_guess(self.grid) if model else None
-        )
+        subsets = mlem.in_subsets(mlem.rows_of(sample.events, self.grid, model), self.options.subsets)
+        return mlem.Likelihood(subsets, chance, model.first_guess(self.grid) if model else None)
 
     def _report(self, unseen: int) -> None:
         scanner, account = self.acquired.scanner, self.account
@@ -161,18 +136,17 @@ class Reconstruction:
             f"the sensitivity is that of a scanner {scanner.radius_mm:g} mm in radius and {scanner.length_mm:g} mm "
             f"long, with a {self.threshold_kev:g} keV threshold; {covered}"
         )
-        if scanner.dead_time_ns:
-            account.warn(f"the scanner's dead time of {scanner.dead_time_ns:g} ns is not corrected for")
         if self.model:
-            self.model.report(account)
-            matter_mm3 = (self.model.mu_per_cm > MATTER_PER_CM).sum() * self.model.grid.voxel_mm**3
+            report(self.model, account)
+            matter = averaged(self.model.monte_carlo.body.per_cm, self.model.grid, [0]) > MATTER_PER_CM
+            matter_mm3 = matter.sum() * self.model.grid.voxel_mm**3
             if len(self.sample.events) < matter_mm3 / self.grid.voxel_mm**3 and not self.options.smooth_fwhm_mm:
                 account.note(
                     "there is under one event a voxel, so single voxels are mostly noise; try --smooth-fwhm-mm"
                 )
 
-    def run(self) -> tuple[Image, np.ndarray]:
-        """The image, and the decays on the whole grid."""
+    def run(self) -> tuple[Image, Activity]:
+        """The image, and all the activity, within the field of view and beyond."""
         options, likelihood, history, body = self.options, self._likelihood(), list[mlem.Iteration](), self.options.body
         events = sum(rows.shape[1] for rows in likelihood.subsets)
         mu_map = None if body is None else averaged(body.per_cm, self.fov, [0]).T
@@ -193,8 +167,12 @@ class Reconstruction:
             volume = mlem.maximise(
                 likelihood, options.iterations, options.strength, options.backend, options.threads, after_each
             )
+        activity = Activity([(volume, self.grid)])
+        if self.model:
+            simulated = to_simulate(self.sample, _SIMULATED_PER_EVENT[self.sample.photons])
+            activity, self.model = matched(self.model, volume, self.grid, simulated)
         self._report(history[-1].unseen)
-        return image_of(volume), volume
+        return image_of(activity.parts[0][0]), activity
 
 
 def _histogram(chunks: Iterable[Gaussians], grid: Grid) -> np.ndarray:
@@ -211,7 +189,8 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
         account.warn(warning)
     given, extent = options.grid(), Extent(acquired.scanner, options.grid())
     triples = good_vertices(chunks, options.min_probability, account)
-    pairs = pair_sample(join_gaussians(triples), acquired) if options.photons == 2 else None
+    beside = triple_sample(join_gaussians(triples), acquired) if options.photons == 2 else None
+    pairs = pair_sample(acquired) if beside else None
 
     def seen() -> Iterator[Gaussians]:
         widest = given.padded(np.full(3, math.ceil(_MOST_MARGIN_MM / given.voxel_mm)))
@@ -221,13 +200,16 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
 
     streams = options.method == "histogram" and not options.fits_field
     counts, kept = (_histogram(seen(), given), []) if streams else (None, list(seen()))
+    sample = pairs or triple_sample(join_gaussians(kept), acquired)
+    kept.clear()
+    extent.take_off(sample.accidentals)
     fov = field_of_view(extent, options, bool(pairs or acquired.selection or options.body), account)
     if options.method == "histogram":
-        counts = _histogram(kept, fov) if counts is None else counts
+        counts = _histogram([sample.events], fov) if counts is None else counts
         data = options.finish(counts.astype(np.float32), ())
         return Image(
             data, fov.affine, "histogram", int(counts.sum()), account, unit="vertices", photons=options.photons
         )
-    sample = pairs or triple_sample(join_gaussians(kept), acquired)
-    kept.clear()
-    return Reconstruction(sample, fov, acquired, options, account).run()[0]
+    if not pairs and options.body is not None and acquired.side.pairs:
+        beside = pair_sample(acquired)
+    return Reconstruction(sample, fov, acquired, options, account, beside).run()[0]

@@ -1,5 +1,7 @@
 """Between places and (z, y, x) volumes."""
 
+import math
+
 import numpy as np
 
 from ..values.errors import need
@@ -8,9 +10,12 @@ from ..values.grid import Grid
 
 def voxel_of(position_mm: np.ndarray, grid: Grid) -> np.ndarray:
     """Each place's number in the flat volume; the number after the last for one outside."""
-    index = np.floor(np.nan_to_num(grid.in_voxels(position_mm)) + 0.5).clip(-1, 1e6).astype(int)
-    flat = (index[:, 2] * grid.shape[1] + index[:, 1]) * grid.shape[0] + index[:, 0]
-    return np.where(grid.holds(position_mm), flat, grid.voxels)
+    flat, inside = np.zeros(len(position_mm), np.int32), np.ones(len(position_mm), bool)
+    for axis in (2, 1, 0):
+        index = (position_mm[:, axis] - np.float32(grid.bounds_mm[0, axis])) / np.float32(grid.voxel_mm)
+        inside &= (index >= 0) & (index < grid.shape[axis])
+        flat = flat * grid.shape[axis] + np.where(inside, index, 0).astype(np.int32)
+    return np.where(inside, flat, grid.voxels)
 
 
 def summed(voxel: np.ndarray, grid: Grid, weights: np.ndarray | None = None) -> np.ndarray:
@@ -25,11 +30,9 @@ def smoothed(volume: np.ndarray, grid: Grid, sigma_mm: float, mode: str = "refle
     return need("scipy.ndimage", "image").gaussian_filter(volume, sigma_mm / grid.voxel_mm, mode=mode)
 
 
-def denoised(counts: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
-    """Smoothed, with the smoothed residual added back, so that peaks keep their height. The sum stays."""
-    smooth = smoothed(counts, grid, sigma_mm)
-    sharper = np.maximum(smooth + smoothed(counts - smooth, grid, sigma_mm), 0.5 * smooth)
-    return sharper * np.float32(counts.sum() / max(sharper.sum(), 1e-20))
+def in_window(counts: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
+    """The number of events that a Gaussian window around each voxel is worth."""
+    return smoothed(counts, grid, sigma_mm, "constant") * max(1, 2 * math.sqrt(math.pi) * sigma_mm / grid.voxel_mm) ** 3
 
 
 def sampled(volume: np.ndarray, grid: Grid, position_mm: np.ndarray) -> np.ndarray:
@@ -47,6 +50,15 @@ def resampled(volume: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
         below, above = (volume.take(index, axis=2 - axis, mode="clip") for index in (low, low + 1))
         volume = below + share * (above - below)
     return volume
+
+
+def rebinned(counts: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
+    """Each voxel's content is shared among the other grid's voxels, by their overlap."""
+    for axis in range(3):
+        apart = np.abs(grid.axis_mm(axis)[:, None] - onto.axis_mm(axis))
+        overlap = np.clip((grid.voxel_mm + onto.voxel_mm) / 2 - apart, 0, min(grid.voxel_mm, onto.voxel_mm))
+        counts = np.moveaxis(counts @ (overlap / grid.voxel_mm).astype(np.float32), 2, 0)
+    return np.ascontiguousarray(counts)
 
 
 def spanning(bounds_mm: np.ndarray, least_voxel_mm: float, most_voxels: float) -> Grid:

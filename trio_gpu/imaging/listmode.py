@@ -1,7 +1,7 @@
 """Events as imaging sees them: a Gaussian each, for triples and pairs alike."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from ..backends.cpu import on_host
 from ..backends.numpy_kernels.emission import BEND_SIGMA
 from ..fit.probability import chi2_limit
 from ..values.account import Account
-from ..values.pairs import Pairs, SideData
+from ..values.grid import Grid
+from ..values.pairs import Pairs
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
-from ..values.selection import Selection
 from ..values.threads import slices
 from ..values.vertices import Status, Vertices, count_statuses
 
@@ -29,11 +29,9 @@ class Gaussians:
     def __getitem__(self, rows: slice | np.ndarray) -> "Gaussians":
         return Gaussians(self.position_mm[rows], self.terms_mm2[rows])
 
-    def width_mm(self) -> np.ndarray:
-        """About the middle one of each Gaussian's three sigmas."""
-        xx, xy, xz, yy, yz, zz = self.terms_mm2.T.astype(float)
-        minors = xx * yy - xy**2 + xx * zz - xz**2 + yy * zz - yz**2
-        return np.sqrt(np.maximum(minors, 0) / (xx + yy + zz + 1e-20))
+    @property
+    def covariance_mm2(self) -> np.ndarray:
+        return self.terms_mm2[:, [0, 1, 2, 1, 3, 4, 2, 4, 5]].reshape(-1, 3, 3)
 
     def typical_sigma_mm(self) -> np.ndarray:
         """Along x, y and z."""
@@ -49,18 +47,44 @@ def join_gaussians(parts: Iterable[Gaussians]) -> Gaussians:
     return Gaussians(np.concatenate([p.position_mm for p in parts]), np.concatenate([p.terms_mm2 for p in parts]))
 
 
-@dataclass
-class Acquired:
-    """How the data came about. Reading fills it in, so it is whole only once all vertices have gone by."""
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Events that stand for one part of a sample. Each counts for `weight` measured ones, which may be negative."""
 
-    scanner: Scanner
-    threshold_kev: float | None = None
-    selection: Selection | None = None
-    min_probability: float | None = None
-    windowed: bool = False  # the triples came from the sorter
-    block_readout: bool = False  # they were fitted as a real detector's
-    duration_s: float | None = None  # as a file states it
-    side: SideData = field(default_factory=SideData)
+    events: Gaussians
+    weight: np.ndarray
+    true_mm: np.ndarray | None = None  # (N, 3), of simulated events
+    is_clean: np.ndarray | None = None  # every photon came unscattered and whole
+
+    @property
+    def origin_mm(self) -> np.ndarray:
+        return self.events.position_mm if self.true_mm is None else self.true_mm
+
+    @property
+    def clean(self) -> np.ndarray:
+        return np.zeros(len(self.events), bool) if self.is_clean is None else self.is_clean
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Term":
+        return Term(self.events[rows], self.weight[rows], self.origin_mm[rows], self.clean[rows])
+
+    def scaled(self, factor: np.ndarray | float) -> "Term":
+        return replace(self, weight=(self.weight * factor).astype(np.float32))
+
+    def within(self, grid: Grid) -> "Term":
+        return self[grid.holds(self.events.position_mm)]
+
+    def count(self, grid: Grid) -> float:
+        return float(self.weight[grid.holds(self.events.position_mm)].sum(dtype=float))
+
+
+def measured(events: Gaussians) -> Term:
+    return Term(events, np.ones(len(events), np.float32))
+
+
+def join_terms(parts: Iterable[Term]) -> Term:
+    parts = [measured(join_gaussians([])), *parts]
+    columns = zip(*((part.weight, part.origin_mm, part.clean) for part in parts), strict=True)
+    return Term(join_gaussians(part.events for part in parts), *map(np.concatenate, columns))
 
 
 def good_vertices(chunks: Iterable[Vertices], min_probability: float | None, account: Account) -> Iterator[Gaussians]:

@@ -38,23 +38,28 @@ def footprints(
     return np.array([*grid.in_voxels(position_mm).T, *sigmas, *slopes, level], np.float32)
 
 
-class Corrections(Protocol):
-    def background(self, events: Gaussians) -> np.ndarray:
-        """Each event's level, in decays per mm3."""
+class EventModel(Protocol):
+    def level_at(self, events: Gaussians) -> np.ndarray:
+        """Each event's background, in decays per mm3."""
 
-    def leaning(self, events: Gaussians) -> Gaussians:
-        """Moved by how survival changes across each."""
+    def with_survival(self, events: Gaussians) -> Gaussians:
+        """Each Gaussian, times the survival across it."""
 
 
-def rows_of(events: Gaussians, grid: Grid, corrections: Corrections | None = None) -> np.ndarray:
+def rows_of(events: Gaussians, grid: Grid, model: EventModel | None = None) -> np.ndarray:
     """Of the events within the grid."""
     rows = []
     for part in slices(len(events), 1 << 16):
         mine = events[part][grid.holds(events.position_mm[part])]
-        level = corrections.background(mine) * grid.voxel_mm**3 if corrections else 0
-        mine = corrections.leaning(mine) if corrections else mine
+        level = model.level_at(mine) * grid.voxel_mm**3 if model else 0
+        mine = model.with_survival(mine) if model else mine
         rows.append(footprints(mine.position_mm, mine.terms_mm2, grid, level))
     return np.concatenate([np.empty((10, 0), np.float32), *rows], axis=1)
+
+
+def reciprocal(expectations: np.ndarray) -> np.ndarray:
+    """Zero for an event of which nothing is expected."""
+    return (expectations > 1e-30) / np.maximum(expectations, np.float32(1e-30))
 
 
 def in_subsets(rows: np.ndarray, subsets: int) -> list[np.ndarray]:

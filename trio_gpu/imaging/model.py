@@ -1,232 +1,218 @@
-"""The physical model of a scan: its sensitivity, and the background of scatter and accidentals.
+"""The physical model of one sample: its sensitivity and its backgrounds. docs/likelihood.md has the equations.
 
-All are smooth, and live on a coarse grid that holds the body. A rough image there is the source of a
-simulation, which gives the scatter and the sensitivity's scale. A few such rounds settle both.
+All of it is smooth, and lives on a coarse grid that holds the body. Each step returns a new `Model`.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..physics.body import MATTER_PER_CM
 from ..simulation.truth import averaged
-from ..values.account import Account
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.grid import Grid
+from ..values.progress import checkpoint
 from . import mlem
 from .attenuation import survival
-from .lattice import denoised, histogram, resampled, sampled, smoothed, spanning, voxel_of
-from .lean import Lean
-from .listmode import Gaussians
-from .replica import Recorded, Replica, Sampler
+from .lattice import histogram, rebinned, resampled, sampled, smoothed, spanning, summed, voxel_of
+from .listmode import Gaussians, Term, join_terms
+from .monte_carlo import Activity, MonteCarlo
+from .samples import Sample
 from .sensitivity import sensitivity
 
+SIMULATED_PER_EVENT = 5  # so that a simulated term adds a fifth to the data's variance
+ROUGH_EVENTS = 150_000  # of the sample, for a rough image
+_ROUGH_ROUNDS = ((8, 10_000), (24, 30_000))  # the iterations, and then the events that are simulated
 _COARSE_VOXELS = 130_000
-_ROUGH_EVENTS = 150_000
-_SCATTER_SIGMA_MM, _DENOISING_SIGMA_MM = 9.0, 12.0
-_TRIM_SIGMA_MM, _TRIM_EVENTS = 40.0, 2000  # the shape is trimmed only where many simulated events ask for it
-_SIMULATED = (20_000, 120_000, 1_000_000)  # events: in an early round, and the least and most in the last
-_SIMULATED_PER_EVENT = {2: 0.3, 3: 2}  # by photons: scatter is a far greater share of the triples at depth
-_TISSUE_FRACTION = 0.005
-_ROUNDS, _WIDTH_BINS = 3, 8
-_OUTSIDE_SHARE, _LEAST_OVERLAP = 0.03, 0.01
+_SMOOTH_SIGMA_MM = 8.0  # finer detail in a background is taken for noise
+_MOST_SHIFT_MM = 10.0  # beyond about a sigma, the first order fails
+_WINDOW_SIGMAS_MM, _FACTOR_STEPS = (7.0, 25.0), 10
+_FEWEST_SIMULATED = (30_000, 120_000)
+_FIRST_DECAYS, _MOST_SPARE_DECAYS = 200_000, 50_000_000
+CROSSTALK = {2: "three-photon decays", 3: "two-photon decays"}  # by the photons of the sample that they get into
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The events of one image. `accidentals` has rows of x, y, z and a weight, if there were delayed windows."""
+@dataclass(frozen=True, eq=False)
+class Model:
+    sample: Sample
+    monte_carlo: MonteCarlo
+    grid: Grid
+    acceptance: np.ndarray  # the chance that a decay's photons reach the crystals
+    survival: np.ndarray  # and that they then give an event of the sample; s = acceptance x survival
+    slope: np.ndarray  # (xyz, z, y, x): the gradient of the log of the survival, per mm
+    others: dict[str, Term]  # the backgrounds that do not come from the activity, by name
+    genuine: Term  # the activity's own events, clean and scattered
+    activity: np.ndarray  # decays in each voxel
+    level: np.ndarray  # b / s, in decays per mm3
 
-    photons: int
-    events: Gaussians
-    accidentals: np.ndarray | None
-    share: float  # of all such events, what the sample holds
-    triples_mm: np.ndarray | None = None  # beside pairs: the good triples' vertices
+    @property
+    def chance(self) -> np.ndarray:
+        """s, on the model's own grid."""
+        return self.acceptance * self.survival
+
+    def sensitivity(self, grid: Grid) -> np.ndarray:
+        scanner, threshold_kev = self.monte_carlo.acquired.scanner, self.monte_carlo.threshold_kev
+        acceptance = sensitivity(scanner, threshold_kev, grid, self.sample.photons)
+        return acceptance * np.exp(resampled(np.log(self.survival), self.grid, grid))
+
+    def level_at(self, events: Gaussians) -> np.ndarray:
+        return sampled(self.level, self.grid, events.position_mm)
+
+    def with_survival(self, events: Gaussians) -> Gaussians:
+        """A Gaussian times exp(slope . x) is the same Gaussian, moved by its covariance times the slope.
+
+        A pair's survival is the same all along its line, so it does not move.
+        """
+        if self.sample.photons == 2:
+            return events
+        slope = np.column_stack([sampled(along, self.grid, events.position_mm) for along in self.slope])
+        shift = np.einsum("nij,nj->ni", events.covariance_mm2, slope).clip(-_MOST_SHIFT_MM, _MOST_SHIFT_MM)
+        return Gaussians(events.position_mm + shift, events.terms_mm2)
+
+    def first_guess(self, grid: Grid) -> np.ndarray:
+        """Under a background, cold places take many iterations to empty, and the rough image has had some."""
+        smooth = smoothed(self.activity, self.grid, 0.8 * self.grid.voxel_mm)
+        return resampled(smooth, self.grid, grid) * np.float32((grid.voxel_mm / self.grid.voxel_mm) ** 3)
+
+    @property
+    def backgrounds(self) -> dict[str, Term]:
+        return {"scatter": self.genuine[~self.genuine.clean]} | self.others
+
+    @property
+    def genuine_count(self) -> float:
+        """Measured, within the grid."""
+        measured = self.sample.count(self.grid)
+        return max(measured - sum(term.count(self.grid) for term in self.others.values()), 0.01 * measured, 1)
 
 
-def adaptive_histogram(rows: np.ndarray, grid: Grid) -> np.ndarray:
-    """Of weighted places, smoothed the more the fewer they are. Its sum is theirs."""
-    counts = histogram(rows[:, :3], grid, rows[:, 3])
-    sigma_mm = np.clip(250 / max(len(rows), 1) ** (1 / 4), _SCATTER_SIGMA_MM, 60)
+def coarse_grid(image_grid: Grid, monte_carlo: MonteCarlo) -> Grid:
+    bounds, scanner = image_grid.bounds_mm, monte_carlo.acquired.scanner
+    if (body := monte_carlo.body.bounds_mm) is not None:
+        bounds = np.array([np.minimum(bounds[0], body[0] - 10), np.maximum(bounds[1], body[1] + 10)])
+    bounds = np.clip(bounds, *scanner.geometry.envelope.bore_bounds_mm)
+    return spanning(bounds, scanner.radius_mm / 100, _COARSE_VOXELS)
+
+
+def first_model(sample: Sample, monte_carlo: MonteCarlo, grid: Grid) -> Model:
+    """Attenuation by line integrals, and no activity yet."""
+    scanner, threshold_kev = monte_carlo.acquired.scanner, monte_carlo.threshold_kev
+    mu_per_cm = averaged(monte_carlo.body.per_cm, grid)
+    acceptance = sensitivity(scanner, threshold_kev, grid, sample.photons)
+    surviving = sample.share * survival(scanner, mu_per_cm, grid, sample.photons, threshold_kev, monte_carlo.options)
+    log_survival = smoothed(np.log(surviving), grid, _SMOOTH_SIGMA_MM)
+    slope = np.array(np.gradient(log_survival, grid.voxel_mm)[::-1])
+    others = {} if sample.accidentals is None else {"accidentals": sample.accidentals}
+    nothing = np.zeros_like(acceptance)
+    return Model(sample, monte_carlo, grid, acceptance, surviving, slope, others, join_terms([]), nothing, nothing)
+
+
+def _density(term: Term, grid: Grid) -> np.ndarray:
+    """Its events in each voxel, smoothed the more the fewer they are. The sum stays."""
+    counts = histogram(term.events.position_mm, grid, term.weight)
+    sigma_mm = np.clip(200 / max(len(term.events), 1) ** (1 / 4), _SMOOTH_SIGMA_MM, 60)
     volume = np.maximum(smoothed(counts, grid, sigma_mm), 0)
     return volume * np.float32(max(counts.sum(), 0) / max(volume.sum(), 1e-20))
 
 
-class Model:
-    """Volumes count the sample's events in each coarse voxel, but `activity`, which counts decays."""
+def _level(model: Model) -> np.ndarray:
+    """b / s, in decays per mm3."""
+    background = np.sum([_density(term, model.grid) for term in model.backgrounds.values()], axis=0)
+    chance = np.maximum(model.acceptance, 0.02 * model.acceptance.max()) * model.survival
+    return background / chance / model.grid.voxel_mm**3
 
-    def __init__(self, sample: Sample, replica: Replica, image_grid: Grid) -> None:
-        self.sample, self.replica, self.scanner = sample, replica, replica.acquired.scanner
-        self.grid = grid = self._coarse_grid(image_grid)
-        self.mu_per_cm = averaged(replica.body.per_cm, grid)
-        self.measured = histogram(sample.events.position_mm, grid)
-        self._check_overlap()
-        self._shape = survival(self.scanner, self.mu_per_cm, grid, sample.photons, replica.threshold_kev)
-        self._by_width = np.zeros(1), np.ones(1)  # widths, and how much likelier than usual scatter is at each
-        self._geometry = sensitivity(self.scanner, replica.threshold_kev, grid, sample.photons)
-        self._lean = Lean(np.log(self._shape), grid)
-        self._survival, self._origin_gain = self._shape, np.ones_like(self._shape)
-        self.scatter, self.from_triples, self.activity = np.zeros((3, *grid.shape[::-1]), np.float32)
-        self.accidentals = self.scatter if sample.accidentals is None else adaptive_histogram(sample.accidentals, grid)
-        if not (self.measured * self._geometry).any():
-            raise InputError("no usable events: the scanner has no sensitivity where they lie", "fov_mm")
-        for number in range(_ROUNDS):
-            self._round(number)
 
-    def _check_overlap(self) -> None:
-        bounds = self.replica.body.bounds_mm
-        places = self.sample.events.position_mm[:: 1 + len(self.sample.events) // 50_000]
-        if bounds is not None and ((places > bounds[0]) & (places < bounds[1])).all(axis=1).mean() < _LEAST_OVERLAP:
-            low, high, middle = (np.rint(each).astype(int).tolist() for each in (*bounds, np.median(places, axis=0)))
-            raise InputError(
-                f"the map does not overlap the activity: its body lies from {low} to {high} mm, and the events "
-                f"around {middle} mm. Its affine must give scanner millimetres",
-                "mu_map",
-            )
+def to_simulate(sample: Sample, per_event: float) -> float:
+    """How many events. A small sample gets ten for each of its own, and more would not show."""
+    return max(per_event * len(sample.events), float(np.clip(10 * len(sample.events), *_FEWEST_SIMULATED)))
 
-    def _coarse_grid(self, image_grid: Grid) -> Grid:
-        bounds = image_grid.bounds_mm
-        if (body := self.replica.body.bounds_mm) is not None:
-            bounds = np.array([np.minimum(bounds[0], body[0] - 10), np.maximum(bounds[1], body[1] + 10)])
-        bore = self.scanner.geometry.envelope.bore_bounds_mm
-        return spanning(np.clip(bounds, *bore), self.scanner.radius_mm / 100, _COARSE_VOXELS)
 
-    def sensitivity(self, grid: Grid) -> np.ndarray:
-        """The chance that a decay in each voxel gives a clean event of the sample."""
-        geometry = sensitivity(self.scanner, self.replica.threshold_kev, grid, self.sample.photons)
-        return geometry * np.exp(resampled(np.log(self._survival), self.grid, grid)) * np.float32(self.sample.share)
+def _simulated(model: Model, activity: Activity, events: float, seed: int) -> Term:
+    """About so many of the activity's own events."""
+    sample = model.sample
+    per_decay = float((model.chance * activity.on(model.grid)).sum()) / activity.total / sample.share
+    if len(model.genuine.events):
+        per_decay /= model.genuine.clean.mean()
+    most = max(SIMULATED_PER_EVENT * len(sample.events) / per_decay, _MOST_SPARE_DECAYS)
+    genuine = model.monte_carlo.events(activity, sample.photons, sample.photons, min(events / per_decay, most), seed)
+    if genuine.clean.sum() < 100:
+        raise InputError("the physical model cannot be made: almost no simulated decay gives a clean event", "scanner")
+    return genuine.scaled(sample.share)
 
-    def first_guess(self, grid: Grid) -> np.ndarray:
-        """The rough image. Under a background, cold places take many iterations to empty, and this has had some."""
-        smooth = smoothed(self.activity, self.grid, 0.8 * self.grid.voxel_mm)
-        return resampled(smooth, self.grid, grid) * np.float32((grid.voxel_mm / self.grid.voxel_mm) ** 3)
 
-    def _chance(self) -> np.ndarray:
-        return np.maximum(self._geometry, 0.02 * self._geometry.max()) * self._survival * self.sample.share
+def with_simulation(model: Model, activity: Activity, events: float, seed: int) -> Model:
+    """The activity's simulated events set its own scale, the sensitivity's scale, and the scatter."""
+    genuine = _simulated(model, activity, events, seed)
+    scale = model.genuine_count / genuine.count(model.grid)
+    genuine, decays = genuine.scaled(scale), activity.on(model.grid) * np.float32(scale)
+    gain = genuine.weight[genuine.clean].sum() / (model.chance * decays).sum()
+    model = replace(model, genuine=genuine, activity=decays, survival=model.survival * np.float32(gain))
+    return replace(model, level=_level(model))
 
-    def leaning(self, events: Gaussians) -> Gaussians:
-        return self._lean.moved(events)
 
-    def background(self, events: Gaussians) -> np.ndarray:
-        """For each event, the decays per mm3 that would give as many clean events like it as there are others."""
-        others = (self.scatter + self.accidentals + self.from_triples) * self._origin_gain / self._chance()
-        weight = np.interp(events.width_mm(), *self._by_width) if self.sample.photons == 3 else 1
-        return sampled(others, self.grid, events.position_mm) * weight / self.grid.voxel_mm**3
+def with_crosstalk(model: Model, other: Activity) -> Model:
+    """Decays of the other kind that pass for this one. The rarer they are, the fewer need be simulated."""
+    sample, decays, seed = model.sample, float(_FIRST_DECAYS), 0
+    other_photons, real_decays = 5 - sample.photons, other.total * sample.share
+    while True:
+        term = model.monte_carlo.events(other, other_photons, sample.photons, decays, seed).scaled(sample.share)
+        passing_at_most = (len(term.events) + 2) * real_decays / decays
+        share_of_sample = min(passing_at_most / max(len(sample.events), 1), 1)
+        needed = SIMULATED_PER_EVENT * share_of_sample * real_decays
+        if decays >= 0.7 * needed:
+            return replace(model, others=model.others | {CROSSTALK[sample.photons]: term})
+        decays = needed if len(term.events) > 10 else min(needed, 5 * decays)
+        seed += 1
 
-    def _rough_image(self, iterations: int) -> np.ndarray:
-        stride = 1 + len(self.sample.events) // _ROUGH_EVENTS
-        rows = mlem.rows_of(self.sample.events[::stride], self.grid, self)
-        subsets = mlem.in_subsets(rows, int(np.clip(rows.shape[1] // 5000, 1, 4)))
-        likelihood = mlem.Likelihood(subsets, self.sensitivity(self.grid) / stride)
-        return mlem.maximise(likelihood, iterations // len(subsets), 0.01, self.replica.backend, self.replica.threads)
 
-    def _calibrate(self, sampler: Sampler, recorded: Recorded) -> None:
-        """The transport's clean events set the scale, and trim what the shape left out."""
-        grid, clean = self.grid, recorded.true_mm[recorded.clean]
-        places = sampler.places(np.random.default_rng(0), 200_000).T
-        chance = sampled(self._geometry, grid, places) * np.exp(sampled(np.log(self._shape), grid, places))
-        expected = histogram(places, grid, chance) * np.float32(len(clean) / chance.sum())
-        cell = (2 * math.sqrt(math.pi) * _TRIM_SIGMA_MM / grid.voxel_mm) ** 3
-        found, expected = (smoothed(each, grid, _TRIM_SIGMA_MM) * cell for each in (histogram(clean, grid), expected))
-        trim = (found + _TRIM_EVENTS) / (expected + _TRIM_EVENTS)
-        scale = len(clean) / recorded.decays / (chance * sampled(trim, grid, places)).mean()
-        self._survival = self._shape * trim * np.float32(scale)
+def rough_image(model: Model, iterations: int) -> Activity:
+    stride, options = 1 + len(model.sample.events) // ROUGH_EVENTS, model.monte_carlo.options
+    rows = mlem.rows_of(model.sample.events[::stride], model.grid, model)
+    subsets = mlem.in_subsets(rows, int(np.clip(rows.shape[1] // 5000, 1, 4)))
+    likelihood = mlem.Likelihood(subsets, model.chance / stride)
+    image = mlem.maximise(likelihood, iterations // len(subsets), 0.01, options.backend, options.threads)
+    return Activity([(image, model.grid)])
 
-    def _weigh_origins(self, recorded: Recorded) -> None:
-        """Clean events that land in a voxel come from around it, and at the body's edge from less sensitive places."""
-        grid, lands, came_from = self.grid, recorded.position_mm[recorded.clean], recorded.true_mm[recorded.clean]
-        log_chance = np.log(self._chance())
-        gain = np.exp(np.clip(sampled(log_chance, grid, lands) - sampled(log_chance, grid, came_from), -3, 3))
-        gains, events = (smoothed(histogram(lands, grid, each), grid, _SCATTER_SIGMA_MM) for each in (gain, None))
-        rare = np.float32(0.01 * events.max())
-        self._origin_gain = (gains + rare) / (events + rare)
 
-    def _weigh_widths(self, recorded: Recorded) -> None:
-        """A triple with a soft photon has a narrow Gaussian, and is some three times as often scattered."""
-        width = Gaussians(recorded.position_mm, recorded.terms_mm2).width_mm()
-        quantiles = np.quantile(width[recorded.clean], np.linspace(0, 1, 2 * _WIDTH_BINS + 1))
-        scattered = 10 + np.bincount(quantiles[2:-1:2].searchsorted(width[~recorded.clean]), minlength=_WIDTH_BINS)
-        self._by_width = quantiles[1::2], scattered / scattered.mean()
+def rough_model(model: Model) -> Model:
+    """An image with no scatter taken off gives a first scatter, and that a better image and scatter."""
+    if not (histogram(model.sample.events.position_mm, model.grid) * model.acceptance).any():
+        raise InputError("no usable events: the scanner has no sensitivity where they lie", "fov_mm")
+    for seed, (iterations, simulated) in enumerate(_ROUGH_ROUNDS):
+        model = with_simulation(model, rough_image(model, iterations), simulated, seed)
+    return model
 
-    def _pairs_from_triples(self, sampler: Sampler) -> None:
-        """Two hard photons of three can pass for a pair. The triples that were measured say how many do."""
-        triples, grid = self.sample.triples_mm, self.grid
-        if triples is None or len(triples) * self.sample.share < 0.005 * len(self.sample.events):
-            return
-        as_triples, as_pairs = (self.replica.record(sampler, 3, hits, _SIMULATED[0], 0) for hits in (3, 2))
-        measured, simulated = (smoothed(histogram(each, grid), grid, 15) for each in (triples, as_triples.position_mm))
-        weight = sampled(measured / (simulated + 1e-3 * simulated.max() + 1e-20), grid, as_pairs.true_mm)
-        weight *= self.sample.share * as_triples.decays / as_pairs.decays
-        self.from_triples = smoothed(histogram(as_pairs.position_mm, grid, weight), grid, _SCATTER_SIGMA_MM)
 
-    def _round(self, number: int) -> None:
-        last, photons = number == _ROUNDS - 1, self.sample.photons
-        self.activity = self._rough_image(24 if number else 8)
-        sampler = Sampler([(self.activity, self.grid)])
-        wanted = _SIMULATED_PER_EVENT[photons] * len(self.sample.events)
-        events = int(np.clip(wanted, *_SIMULATED[1:])) if last else _SIMULATED[0]
-        recorded = self.replica.record(sampler, photons, photons, events, number)
-        if recorded.clean.sum() < 100:
-            raise InputError(
-                "the physical model cannot be made: almost no simulated decay gives a clean event", "scanner"
-            )
-        self._calibrate(sampler, recorded)
-        if number == 1:
-            self._pairs_from_triples(sampler)
-        # Scaled so that the simulation gives as many events as were measured, whatever the rough image's total.
-        genuine = max(self.measured.sum() - self.accidentals.sum() - self.from_triples.sum(), 0)
-        scale = genuine / max(self.grid.holds(recorded.position_mm).sum(), 1)
-        scatter = histogram(recorded.position_mm[~recorded.clean], self.grid)
-        self.scatter = denoised(scatter, self.grid, _DENOISING_SIGMA_MM) * np.float32(scale)
-        self._weigh_origins(recorded)
-        self._find_outside_share(recorded)
-        if photons == 3:
-            self._weigh_widths(recorded)
-            self._lean.fit(recorded, self.activity, self.replica.backend, self.replica.threads)
+def _smooth_factor(sample: Sample, genuine: Term, others: Term, grid: Grid) -> np.ndarray:
+    """EM on counts in Gaussian windows, which are the wider the fewer the events."""
+    sigma_mm = np.clip(300 / len(sample.events) ** (1 / 3), *_WINDOW_SIGMAS_MM)
+    origin, lands = voxel_of(genuine.origin_mm, grid), voxel_of(genuine.events.position_mm, grid)
 
-    def _find_outside_share(self, recorded: Recorded) -> None:
-        """By how many more events lie outside the body than its own decays would put there.
+    def windowed(voxel: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+        return smoothed(summed(voxel, grid, weight), grid, sigma_mm)
 
-        The image cannot tell, since with few counts it takes each lone scattered event for activity.
-        """
-        grid, matter = self.grid, self.mu_per_cm > MATTER_PER_CM
-        outside = ~need("scipy.ndimage", "image").binary_dilation(matter)
-        from_body = np.append(matter, False)[voxel_of(recorded.true_mm, grid)]
-        simulated = histogram(recorded.position_mm[from_body], grid)
-        genuine = self.measured - self.accidentals - self.from_triples
-        expected, found = (float(each[outside].sum() / max(each.sum(), 1)) for each in (simulated, genuine))
-        error = math.sqrt(self.measured.sum()) / 2 / max(genuine.sum(), 1)
-        share = min((found - expected) / max(1 - expected, 0.01), 1)
-        self.outside_share = share if share > _OUTSIDE_SHARE + 4 * error else 0
+    measured = windowed(voxel_of(sample.events.position_mm, grid), None)
+    background = np.maximum(windowed(voxel_of(others.events.position_mm, grid), others.weight), 0)
+    clean_weight = genuine.weight * genuine.clean
+    clean = windowed(origin, clean_weight)
+    clean += 1e-5 * clean.mean()
+    rare, factor = np.float32(1e-3 * measured.mean()), np.ones_like(measured)
+    for _ in range(_FACTOR_STEPS):
+        checkpoint()
+        expected = windowed(lands, genuine.weight * np.append(factor, 1)[origin]) + background
+        excess = np.append((measured + rare) / (expected + rare) - 1, 0)[lands]
+        factor *= 1 + np.clip(windowed(origin, clean_weight * excess) / clean, -0.5, 1)
+    return factor
 
-    def _report_two_photon_decays(self, account: Account) -> None:
-        """Triples alone do not tell how many there were, so they cannot be taken off."""
-        passing = self.replica.two_photon_share(Sampler([(self.activity, self.grid)]))
-        share = min(passing * self.activity.sum() / _TISSUE_FRACTION / self.measured.sum(), 1)
-        if share > 0.05:
-            account.warn(
-                f"in this scanner two-photon decays pass the selection: if {_TISSUE_FRACTION:.1%} of decays give three "
-                f"photons, they are up to {share:.0%} of the triples. The ratio is corrected for them, but no image is"
-            )
 
-    def report(self, account: Account) -> None:
-        what, events = "pairs" if self.sample.photons == 2 else "triples", float(self.measured.sum())
-        shares = f"scatter is an estimated {self.scatter.sum() / events:.1%}"
-        if self.from_triples.any():
-            shares += f", three-photon decays {self.from_triples.sum() / events:.1%}"
-        if self.sample.accidentals is not None:
-            shares += f", and accidentals are {self.accidentals.sum() / events:.1%}"
-        account.note(f"of the {what} in and around the field of view, {shares}; the image is corrected for these")
-        if self.sample.accidentals is None:
-            account.note(
-                f"accidentals are not corrected among the {what}: this input cannot give delayed windows, which need "
-                "singles with no ids under the standard selection, or the .pairs file made from them"
-            )
-        if self.sample.photons == 3 and self.replica.acquired.windowed:
-            self._report_two_photon_decays(account)
-        if not self.replica.body.is_air and self.outside_share:
-            account.warn(
-                f"about {self.outside_share:.0%} of the {what} come from activity outside the body of the mu-map. Is "
-                "the map shifted, mirrored or flipped? Its affine must give scanner millimetres; see its outline in "
-                "the picture"
-            )
+def matched(model: Model, image: np.ndarray, grid: Grid, events: float) -> tuple[Activity, Model]:
+    """The image, times the smooth factor with which its simulated events lie as the measured ones do.
+
+    Beyond the image's grid, the activity is the rough image's.
+    """
+    covered = rebinned(np.ones_like(image), grid, model.grid) * (grid.voxel_mm / model.grid.voxel_mm) ** 3
+    parts = [(image, grid), (model.activity * np.maximum(1 - covered, 0), model.grid)]
+    genuine = _simulated(model, Activity(parts), events, seed=2)
+    windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _COARSE_VOXELS)
+    factor = _smooth_factor(model.sample, genuine, join_terms(model.others.values()), windows)
+    activity = Activity([(volume * resampled(factor, windows, own), own) for volume, own in parts])
+    genuine = genuine.scaled(sampled(factor, windows, genuine.origin_mm))
+    return activity, replace(model, genuine=genuine, activity=activity.on(model.grid))

@@ -1,8 +1,9 @@
 """The options of an image. docs/imaging.md describes them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from ..values.checks import number_within, one_of, whole_number
 from ..values.errors import InputError, need
 from ..values.grid import Grid
 from ..values.image import Image
-from ..values.pairs import DEFAULT_MOST_PAIRS
+from ..values.progress import checkpoint, progress_bar
 from ..values.scanner import FWHM_PER_SIGMA
 from ..values.selection import SelectLike, as_selection
-from ..values.threads import core_count
+from ..values.threads import core_count, map_in_order
 
+_T = TypeVar("_T")
 IMAGE_METHODS = ("mlem", "histogram")
 DEFAULT_PRIOR_STRENGTH = 0.08
 
@@ -38,7 +40,7 @@ class ImageOptions:
     min_probability: float | None = None
     select: SelectLike | None = None
     photons: int = 3
-    most_pairs: int = DEFAULT_MOST_PAIRS
+    most_pairs: int | None = None
     prior_strength: float | None = None
     bq_per_ml: bool = False
     seconds: float | None = None
@@ -58,7 +60,7 @@ class ImageOptions:
         whole_number("subsets", self.subsets, 1, 256)
         whole_number("threads", 1 if self.threads is None else self.threads, 1)
         whole_number("photons", self.photons, 2, 3)
-        whole_number("most_pairs", self.most_pairs, 1)
+        whole_number("most_pairs", 1 if self.most_pairs is None else self.most_pairs, 1)
         check_threshold(self.threshold_kev or 0)
         chi2_limit(self.min_probability)
         as_selection(self.select or "none")
@@ -112,3 +114,12 @@ class ImageOptions:
             sigma = self.smooth_fwhm_mm / FWHM_PER_SIGMA / self.voxel_mm
             volume = need("scipy.ndimage", "image").gaussian_filter(volume, sigma)
         return volume.T[crop].copy(order="F")
+
+
+def in_steps(work: Callable[[Any], _T], parts: Sequence[Any], options: ImageOptions, what: str) -> Iterator[_T]:
+    """The work's result for each part, on the options' threads, with their progress bar."""
+    with progress_bar(options.progress, len(parts), " parts", what) as bar:
+        for result in map_in_order(work, parts, options.threads or core_count()):
+            checkpoint()
+            bar.update()
+            yield result

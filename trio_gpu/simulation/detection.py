@@ -44,6 +44,7 @@ class Detection:
     threshold_kev: float
     backend: str = "auto"
     calibrated: bool = False
+    live: np.ndarray | None = None  # the share of the time for which each block records; any further block always does
 
     def _transport(self, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
         return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, key))
@@ -70,6 +71,9 @@ class Detection:
         flight += time_sigma_at(scanner, energy) * noise[1]
         energy += scanner.energy_eta * np.sqrt(energy) * noise[0]
         seen = (energy > self.threshold_kev) & are_recorded(crystals, crystal, rng)
+        if self.live is not None:
+            live = np.append(self.live, 1).take(crystals.blocks(crystal), mode="clip")
+            seen &= rng.random(len(seen), np.float32) < live
         if crystals.gain is not None and not self.calibrated:
             energy *= crystals.gain.take(crystal)
         if crystals.offset_ps is not None and not self.calibrated:

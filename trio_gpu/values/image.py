@@ -59,6 +59,7 @@ class Ratio:
     activity: Image
     regions: tuple[Region, ...]
     account: Account = field(repr=False)
+    map_shift_errors: tuple[float, ...] = ()  # for each region: what a 2 mm shift of the mu-map would change
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write F.nii.gz, and beside it F.sigma.nii.gz, F.png and F.regions.csv."""

@@ -19,7 +19,7 @@ from ..formats.writers.tables import WRITERS
 from ..values.account import Account, account_from
 from ..values.checks import one_of, whole_number
 from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
-from ..values.pairs import DEFAULT_MOST_PAIRS
+from ..values.pairs import DEFAULT_MOST_PAIRS, PAIRS_PER_TRIPLE
 from ..values.presets import PRESETS
 from ..values.progress import progress_bar
 from ..values.scanner_values import as_scanner
@@ -42,6 +42,7 @@ class _Part:
     options: dict[str, Any]
     pairs: bool | None  # None: wherever the sorter runs
     most_pairs: int
+    pairs_per_triple: int
 
     @property
     def _pairs_file(self) -> Path:
@@ -81,7 +82,7 @@ class _Part:
             self._receipt.unlink(missing_ok=True)
             solver = solver_for(self.inputs, **self.options)
             wanted = solver.sorts_singles if self.pairs is None else self.pairs
-            solver.side.most_pairs = self.most_pairs * wanted
+            solver.side.most_pairs, solver.side.pairs_per_triple = self.most_pairs * wanted, self.pairs_per_triple
             account = write_vertices(solver, self.output, self._pairs_file if wanted else None, None, False)
             with whole_file(self._receipt) as file:
                 file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())
@@ -109,10 +110,9 @@ def _groups(paths: list[Path], options: dict[str, Any], account: Account) -> lis
 
 def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, Any], account: Account) -> list[_Part]:
     """A part may keep several times its even share of the pairs, so that the whole can still be thinned evenly."""
-    pairs, most_pairs = (
-        options.pop("pairs", None),
-        whole_number("most_pairs", options.pop("most_pairs", DEFAULT_MOST_PAIRS), 1),
-    )
+    pairs, given = options.pop("pairs", None), options.pop("most_pairs", None)
+    most_pairs = DEFAULT_MOST_PAIRS if given is None else whole_number("most_pairs", given, 1)
+    per_triple = 2 * PAIRS_PER_TRIPLE if given is None else 0
     groups = _groups(paths, options, account)
     total_bytes = sum(path.stat().st_size for path in paths)
     stems = [Path(group[0].name.removesuffix(".gz")).stem for group in groups]
@@ -122,7 +122,7 @@ def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, 
             stem += "-" + hashlib.sha256(os.fsencode(group[0])).hexdigest()[:8]
         share = min(1, _SPARE_PAIRS * sum(path.stat().st_size for path in group) / max(total_bytes, 1))
         output = folder / f"{stem}.vertices.{part_format}"
-        parts.append(_Part(group, output, options, pairs, min(most_pairs, int(share * most_pairs) + 1000)))
+        parts.append(_Part(group, output, options, pairs, min(most_pairs, int(share * most_pairs) + 1000), per_triple))
         check_output(parts[-1].output, paths)
     return parts
 

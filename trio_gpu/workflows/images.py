@@ -10,8 +10,9 @@ from ..fit.selection import completed
 from ..fit.solver import Fit
 from ..formats.pairs import read_pairs
 from ..imaging.images import image_of
-from ..imaging.listmode import Acquired
+from ..imaging.model import ROUGH_EVENTS
 from ..imaging.options import ImageOptions
+from ..imaging.samples import Acquired
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Image
@@ -75,7 +76,11 @@ class ImageInput:
     def __init__(self, reading: Reading, options: ImageOptions, needs_pairs: bool) -> None:
         self.reading, self.options, self.account, recorded = reading, options, Account(), reading.metadata
         self.read_at = 0.0  # by time.perf_counter, when the last vertex had gone by
-        side = SideData(options.most_pairs * needs_pairs)
+        self._needs_pairs = needs_pairs
+        # A corrected image of triples takes some pairs too, for the two-photon decays that pass the selection.
+        side = SideData(ROUGH_EVENTS * (options.body is not None))
+        if needs_pairs:
+            side.keep_pairs(options.most_pairs)
         self.acquired = Acquired(reading.scanner, reading.threshold_kev, side=side)
         self.acquired.duration_s = recorded.get("duration_s") if len(reading.inputs) == 1 else None
         if not reading.knows_scanner:
@@ -131,9 +136,9 @@ class ImageInput:
         fit = Fit(
             reading.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
         )
-        solver = Solver(reading, fit, options.select, acquired.side)
+        solver = Solver(reading, fit, options.select, acquired.side, needs_pairs=self._needs_pairs)
         yield from (found for _, found in solver.chunks(options.progress))
-        if not acquired.side.pairs:
+        if not (self._needs_pairs and acquired.side.pairs):
             reading.require_triples()
         acquired.block_readout = solver.block_readout
         acquired.selection, acquired.windowed = solver.selection, reading.account.singles > 0

@@ -1,5 +1,6 @@
 """Singles in, and the three-photon fraction out."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,8 +10,9 @@ import pyarrow as pa
 
 from ..formats.writers.tables import write_tables
 from ..imaging.options import ImageOptions
-from ..imaging.ratio import checked_labels, ratio_of
+from ..imaging.ratio import ratio_of
 from ..plots import ratio_figure
+from ..plots.canvas import with_warnings
 from ..values.checks import number_within, whole_number
 from ..values.errors import InputError
 from ..values.image import Ratio, Region
@@ -47,8 +49,6 @@ def ratio_of_reading(
             whole_number("calibrate", int(calibrate[0]), -(2**31)),
             number_within("calibrate", calibrate[1], 1e-9, 0.999),
         )
-    if labels is not None:
-        checked_labels(labels, known)
     if options.photons != 3:
         reading.account.warn("photons has no effect, since the ratio uses both pairs and triples")
     source = ImageInput(reading, options, needs_pairs=True)
@@ -86,5 +86,9 @@ def save_ratio(ratio: Ratio, path: str | os.PathLike[str]) -> None:
     fraction, sigma, picture, regions = ratio_outputs(Path(path))
     ratio.fraction.save(fraction)
     ratio.sigma.save(sigma)
-    save_png(ratio_figure(ratio), picture)
-    write_tables(regions, [pa.table(dict(zip(Region._fields, zip(*ratio.regions, strict=True), strict=True)))], dict)
+    save_png(with_warnings(ratio_figure(ratio), ratio.account.warnings), picture)
+    columns = dict(zip(Region._fields, zip(*ratio.regions, strict=True), strict=True))
+    columns["map_shift_error"] = ratio.map_shift_errors or (math.nan,) * len(ratio.regions)
+    if ratio.account.warnings:
+        columns["warnings"] = (f"warning: {'; '.join(ratio.account.warnings)}",) * len(ratio.regions)
+    write_tables(regions, [pa.table(columns)], dict)

@@ -117,7 +117,7 @@ def reconstruct_files(
     min_probability: float | None = None,
     select: SelectLike | None = None,
     pairs: bool = False,
-    most_pairs: int = DEFAULT_MOST_PAIRS,
+    most_pairs: int | None = None,
     plot_selection: str | os.PathLike[str] | None = None,
     client: Client | None = None,
     progress: bool = False,
@@ -125,14 +125,17 @@ def reconstruct_files(
 ) -> Account:
     """Reconstruct the files' events into one vertex table, whose format the ending of `output` gives.
 
-    With `pairs`, up to `most_pairs` photopeak pairs and the delayed windows go into a .pairs file beside it.
+    With `pairs`, the photopeak pairs and the delayed windows go into a .pairs file beside it. Beyond `most_pairs`,
+    by default two million or ten for each good triple, an even share of the pairs is kept.
     `plot_selection` names a picture of the selection. With a `client`, its service does the fitting.
     `read_options` are those of `EventReader`.
     """
     options = method, backend, threads, iterations, min_probability, select, client
     solver = solver_for(inputs, scanner, *options, **read_options)
-    solver.side.most_pairs = whole_number("most_pairs", most_pairs, 1) * bool(pairs)
-    if most_pairs != DEFAULT_MOST_PAIRS and not pairs:
+    most_pairs = None if most_pairs is None else whole_number("most_pairs", most_pairs, 1)
+    if pairs:
+        solver.side.keep_pairs(most_pairs)
+    elif most_pairs not in (None, DEFAULT_MOST_PAIRS):
         solver.reading.account.warn("--most-pairs has no effect without --pairs")
     picture = None if plot_selection is None else Path(plot_selection)
     account = write_vertices(solver, Path(output), pairs_path(Path(output)) if pairs else None, picture, progress)

@@ -1,0 +1,107 @@
+"""Simulate decays from an image, and select them as the data were."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ..backends.world import world_of
+from ..coincidences.pieces import Piece
+from ..coincidences.sorter import Sorter
+from ..coincidences.triples import triples_by_id
+from ..fit.solver import Fit
+from ..physics.body import Body
+from ..simulation.detection import Decays, Detection
+from ..values.account import Account
+from ..values.events import TRUTH, Kind
+from ..values.grid import Grid
+from ..values.hits import Hits, with_columns
+from ..values.pairs import SideData
+from ..values.selection import Selection
+from ..values.vertices import Status
+from .lattice import rebinned
+from .listmode import Gaussians, Term, join_terms, pair_gaussians, terms_of
+from .options import ImageOptions, in_steps
+from .samples import NAMES, Acquired, live_fractions
+
+CHUNK = 32_768  # decays from one random stream
+
+
+class Activity:
+    """(z, y, x) volumes of decays, which add up."""
+
+    def __init__(self, parts: Sequence[tuple[np.ndarray, Grid]]) -> None:
+        self.parts = parts
+        self._cumulative = np.cumsum(np.concatenate([volume.ravel() for volume, _ in parts]), dtype=float)
+        self.total = float(self._cumulative[-1])
+
+    def on(self, grid: Grid) -> np.ndarray:
+        return np.sum([rebinned(volume, own, grid) for volume, own in self.parts], axis=0)
+
+    def places(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """(3, n). The draws are sorted, which makes the search quick."""
+        voxel, found = self._cumulative.searchsorted(np.sort(rng.random(n)) * self.total), []
+        for _, grid in self.parts:
+            mine, voxel = voxel[voxel < grid.voxels], voxel[voxel >= grid.voxels] - grid.voxels
+            index = np.array(np.unravel_index(mine, grid.shape[::-1])[::-1], np.float32)
+            index += rng.random(index.shape, np.float32) - 0.5
+            found.append(index * grid.voxel_mm + grid.first_mm[:, None].astype(np.float32))
+        return np.concatenate(found, axis=1)
+
+
+@dataclass
+class MonteCarlo:
+    """Its decays come one at a time, so they give no accidentals. Dead time thins each block by its live fraction."""
+
+    acquired: Acquired
+    body: Body
+    threshold_kev: float
+    options: ImageOptions
+
+    def __post_init__(self) -> None:
+        data, backend = self.acquired, self.options.backend
+        world = world_of(data.scanner, self.body)
+        self._detection = Detection(data.scanner, world, self.threshold_kev, backend, True, live_fractions(data))
+        cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
+        self._fit = Fit(data.scanner, "trio", backend, 1, **cuts, block_readout=data.block_readout)
+        self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()), SideData())
+
+    def _pairs(self, hits: Hits) -> list[Term]:
+        rows, pairs = self._sorter.prompt_pairs(hits, 0)
+        origin = np.column_stack([hits.labels[name][rows[:, 0]] for name in TRUTH])
+        clean = hits.labels["true_clean"][rows].all(axis=1)
+        return [Term(pair_gaussians(pairs, self.acquired.scanner), np.ones(len(rows), np.float32), origin, clean)]
+
+    def _triples(self, hits: Hits) -> list[Term]:
+        if self.acquired.windowed and len(hits):
+            found = self._sorter.sort(Piece(hits, slice(0, len(hits))))
+            fitted = [(found.events, found.vertices)]
+        else:
+            by_decay = with_columns(hits, decay=hits.labels["true_decay"])
+            fitted = [(events, self._fit(*events.arrays)) for events in triples_by_id([by_decay], Account())]
+        return [
+            Term(
+                Gaussians(vertices.position_mm, terms_of(vertices.covariance_mm2)),
+                np.ones(len(vertices), np.float32),
+                np.column_stack([events.labels[name] for name in TRUTH]),
+                events.labels["true_kind"] == Kind.TRUE,
+            )[vertices.status == Status.OK]
+            for events, vertices in fitted
+        ]
+
+    def events(self, activity: Activity, photons: int, taken_as: int, decays: float, seed: int) -> Term:
+        """Of `taken_as` hits, from about so many decays into `photons`. Their weights are for the whole activity."""
+
+        def chunk(number: int) -> list[Term]:
+            rng = np.random.default_rng([seed, photons, taken_as, number])
+            clock = np.arange(CHUNK) * min(self._sorter.spacing_ps, 10**12 // CHUNK)
+            drawn = Decays(clock, activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1"))
+            hits = self._detection.singles(drawn, rng)
+            return self._pairs(hits) if taken_as == 2 else self._triples(hits)
+
+        chunks = max(math.ceil(decays / CHUNK), 1)
+        parts = in_steps(chunk, range(chunks), self.options, f"simulating {NAMES[taken_as]}")
+        return join_terms(chain.from_iterable(parts)).scaled(activity.total / (chunks * CHUNK))

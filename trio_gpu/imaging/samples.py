@@ -1,0 +1,85 @@
+"""What was measured: the triples or the pairs of a scan, with the accidentals that its delayed windows found."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..fit.probability import chi2_limit
+from ..values.errors import InputError
+from ..values.grid import Grid
+from ..values.pairs import SideData, join_pairs
+from ..values.scanner import Scanner
+from ..values.selection import Selection
+from .listmode import Gaussians, Term, measured, pair_gaussians
+
+NAMES = {2: "pairs", 3: "triples"}
+
+
+@dataclass
+class Acquired:
+    """How the data came about. Reading fills it in, so it is whole only once all vertices have gone by."""
+
+    scanner: Scanner
+    threshold_kev: float | None = None
+    selection: Selection | None = None
+    min_probability: float | None = None
+    windowed: bool = False  # the triples came from the sorter
+    block_readout: bool = False  # they were fitted as a real detector's
+    duration_s: float | None = None  # as a file states it
+    side: SideData = field(default_factory=SideData)
+
+
+@dataclass(frozen=True)
+class Sample:
+    photons: int
+    events: Gaussians
+    accidentals: Term | None  # None if no window could be delayed
+    share: float  # of the events that a lone decay would give, what the sample holds
+
+    def count(self, grid: Grid) -> int:
+        return int(grid.holds(self.events.position_mm).sum())
+
+
+def bystander_survival(acquired: Acquired) -> float:
+    """The share of triples of which no hit has an unrelated single beside it, if singles fall evenly on the ring."""
+    side, scanner, selection = acquired.side, acquired.scanner, acquired.selection
+    if not (side.singles and selection and side.exposure_s()):
+        return 1.0
+    limits, singles_per_ps = selection.limits(), side.singles / side.exposure_s() / 1e12
+    near_mm2 = limits["apart_mm"] * min(math.pi * limits["apart_mm"], 2 * scanner.length_mm)
+    ring_mm2 = 2 * math.pi * scanner.radius_mm * scanner.length_mm
+    return math.exp(-3 * singles_per_ps * 2 * limits["near_ps"] * near_mm2 / ring_mm2)
+
+
+def live_fractions(acquired: Acquired) -> np.ndarray | None:
+    """Of each block: one less its recorded rate times the dead time. None if the rates are unknown."""
+    side = acquired.side
+    if not (len(side.singles_by_block) and side.exposure_s()):
+        return None
+    return np.maximum(1 - side.singles_by_block / side.exposure_s() * acquired.scanner.dead_time_ns * 1e-9, 0)
+
+
+def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
+    accidentals = None
+    if acquired.side.accidentals is not None:
+        rows = acquired.side.accidental_rows()
+        rows = rows[rows[:, 3] <= chi2_limit(acquired.min_probability)]
+        terms = rows[:, 5:].copy()
+        unknown = np.flatnonzero(np.isnan(terms[:, 0]))  # format 2 stores no covariance, so a triple lends its own
+        terms[unknown] = triples.terms_mm2.take(unknown, axis=0, mode="wrap") if len(triples) else 0
+        accidentals = Term(Gaussians(rows[:, :3], terms), rows[:, 4])
+    return Sample(3, triples, accidentals, bystander_survival(acquired))
+
+
+def pair_sample(acquired: Acquired) -> Sample:
+    side, pairs = acquired.side, join_pairs(acquired.side.pairs)
+    if not len(pairs):
+        raise InputError(
+            "this input gives no photopeak pairs. They need singles or hits, or a vertex table with the .pairs file "
+            "that trio reconstruct --pairs writes beside it",
+            "photons",
+        )
+    prompt, delayed = (pair_gaussians(pairs[rows], acquired.scanner) for rows in (~pairs.delayed, pairs.delayed))
+    accidentals = None if side.accidentals is None else measured(delayed)
+    return Sample(2, prompt, accidentals, side.pair_share)
