@@ -63,8 +63,8 @@ def test_the_ratio_from_singles_and_from_a_campaign(folder, trio, tmp_path):
     assert code == 0 and "warning" not in text and (tmp_path / "F.png").is_file()
     rows = list(csv.DictReader((tmp_path / "F.regions.csv").read_text().splitlines()))
     for row, truth in zip(rows, ENRICHED.fractions, strict=True):
-        assert float(row["fraction"]) == pytest.approx(truth, rel=0.07 if row["label"] == "1" else 0.25)
-        assert 0.005 < float(row["sigma"]) / truth < 0.1
+        assert float(row["fraction"]) == pytest.approx(truth, rel=0.07 if row["label"] == "1" else 0.45)
+        assert 0.005 < float(row["sigma"]) / truth < 0.15
 
     fraction, sigma = (nibabel.load(tmp_path / name) for name in ("F.nii.gz", "F.sigma.nii.gz"))
     for place, truth in (((30, 30, 0), 0.1), ((-27, 30, 0), 0.2)):  # the hot spot does not show

@@ -6,9 +6,10 @@ from ..simulation.truth import averaged
 from ..values.errors import need
 from ..values.grid import Grid
 from ..values.volume import Volume
-from .lattice import spanning, voxel_of
+from .lattice import filled_mm3, spanning, voxel_of
 
 _SHELLS_MM = (5.0, 12.0, 24.0)
+_LARGER = 4  # a label holds the shells of those that are so many times smaller
 _LEAST_CUBE_MM, _MOST_CUBES = 20.0, 10_000  # the latter counts empty ones too
 _LEAST_SHARE = 0.03  # of a typical cube's decays; a smaller piece is no cell of its own
 
@@ -16,15 +17,15 @@ _LEAST_SHARE = 0.03  # of a typical cube's decays; a smaller piece is no cell of
 class Cells:
     """A cell is where one label, one shell and one cube meet.
 
-    Shells lie around each label, in what is unlabelled or has a larger label. A label drawn inside a lesion leaves the
-    lesion's rim there. `label` is each cell's place among the named labels, with one more for the unlabelled rest.
-    `shell` is 0 for none.
+    Shells lie around each label, in what is unlabelled or has a far larger label. A label drawn inside a lesion leaves
+    the lesion's rim there. `label` is each cell's place among the named labels, with one more for the unlabelled rest.
+    `part` numbers the shells within each label, and the remainder of each.
     """
 
     def __init__(self, labels: Volume | None, named: np.ndarray, decays: np.ndarray, grid: Grid, cubes: float) -> None:
         self._labels, self._named, self.grid = labels, named, grid
-        filled_mm3 = decays.sum() / np.average(decays, weights=decays) * grid.voxel_mm**3
-        self._cubes = spanning(grid.bounds_mm, max((filled_mm3 / cubes) ** (1 / 3), _LEAST_CUBE_MM), _MOST_CUBES)
+        cube_mm = (filled_mm3(decays, grid) / cubes) ** (1 / 3)
+        self._cubes = spanning(grid.bounds_mm, max(cube_mm, _LEAST_CUBE_MM), _MOST_CUBES)
         self._sizes = len(named) + 1, 1 + len(_SHELLS_MM) * len(named), 1 + self._cubes.voxels
         self._shell = np.append(self._shells(averaged(self._label_at, grid, [0]).astype(int)), 0)
 
@@ -35,7 +36,8 @@ class Cells:
         large = keys[np.bincount(key, decays.ravel()[active]) > _LEAST_SHARE * decays.sum() / cubes]
         of_labels = np.ravel_multi_index((np.arange(len(named) + 1), 0, 0), self._sizes)
         self._keys = np.unique(np.concatenate([large, np.unique(in_shell), of_labels]))
-        self.label, self.shell, _ = np.unravel_index(self._keys, self._sizes)
+        self.label = np.unravel_index(self._keys, self._sizes)[0]
+        self.part = np.unique(self._keys // self._sizes[2], return_inverse=True)[1]
         self.count, self.of_voxel = len(self._keys), np.zeros(grid.voxels + 1, np.int32)
         self.of_voxel[active] = self.at(centres)
 
@@ -47,7 +49,7 @@ class Cells:
 
     def _shells(self, label: np.ndarray) -> np.ndarray:
         ndimage, rest, voxel_mm = need("scipy.ndimage", "image"), len(self._named), self.grid.voxel_mm
-        size = np.append(np.bincount(label.ravel(), minlength=rest)[:rest], label.size + 1)
+        size = np.append(np.bincount(label.ravel(), minlength=rest)[:rest], np.inf)
         shell, nearest_mm = np.zeros(label.shape, int), np.full(label.shape, _SHELLS_MM[-1])
         reach = int(_SHELLS_MM[-1] / voxel_mm) + 2
         for number, box in enumerate(ndimage.find_objects(label + 1, rest) if self._labels else ()):
@@ -55,7 +57,7 @@ class Cells:
                 continue
             box = tuple(slice(max(each.start - reach, 0), each.stop + reach) for each in box)
             distance_mm = (ndimage.distance_transform_edt(label[box] != number) - 0.5) * voxel_mm
-            mine = (size[label[box]] >= size[number]) & (label[box] != number) & (distance_mm < nearest_mm[box])
+            mine = (size[label[box]] >= _LARGER * size[number]) & (distance_mm < nearest_mm[box])
             nearest_mm[box][mine] = distance_mm[mine]
             shell[box][mine] = 1 + len(_SHELLS_MM) * number + np.searchsorted(_SHELLS_MM, distance_mm[mine])
             shell[box][(label[box] == number) & (shell[box] == 0)] = 1 + len(_SHELLS_MM) * number

@@ -35,6 +35,11 @@ def in_window(counts: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
     return smoothed(counts, grid, sigma_mm, "constant") * max(1, 2 * math.sqrt(math.pi) * sigma_mm / grid.voxel_mm) ** 3
 
 
+def filled_mm3(decays: np.ndarray, grid: Grid) -> float:
+    """The volume that the decays would fill at the concentration that they typically have."""
+    return float(decays.sum() / np.average(decays, weights=decays)) * grid.voxel_mm**3
+
+
 def sampled(volume: np.ndarray, grid: Grid, position_mm: np.ndarray) -> np.ndarray:
     """Interpolated at (N, 3) places."""
     index = grid.in_voxels(position_mm).T[::-1]

@@ -3,6 +3,7 @@
 All of it is smooth, and lives on a coarse grid that holds the body. Each step returns a new `Model`.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..values.grid import Grid
 from ..values.progress import checkpoint
 from . import mlem
 from .attenuation import survival
-from .lattice import histogram, rebinned, resampled, sampled, smoothed, spanning, summed, voxel_of
+from .lattice import filled_mm3, histogram, rebinned, resampled, sampled, smoothed, spanning, summed, voxel_of
 from .listmode import Gaussians, Term, join_terms
 from .monte_carlo import Activity, MonteCarlo
 from .samples import Sample
@@ -72,6 +73,12 @@ class Model:
         """Under a background, cold places take many iterations to empty, and the rough image has had some."""
         smooth = smoothed(self.activity, self.grid, 0.8 * self.grid.voxel_mm)
         return resampled(smooth, self.grid, grid) * np.float32((grid.voxel_mm / self.grid.voxel_mm) ** 3)
+
+    def steadied(self, volume: np.ndarray, grid: Grid) -> np.ndarray:
+        """Smoothed until a window holds a hundred of the sample's events, so that their noise hardly shows in it."""
+        filled = filled_mm3(smoothed(self.activity, self.grid, _SMOOTH_SIGMA_MM / 2), self.grid)
+        window_mm = (100 * filled / self.genuine_count) ** (1 / 3)
+        return smoothed(volume, grid, min(window_mm / (2 * math.sqrt(math.pi)), 25))
 
     @property
     def backgrounds(self) -> dict[str, Term]:
@@ -208,11 +215,12 @@ def matched(model: Model, image: np.ndarray, grid: Grid, events: float) -> tuple
 
     Beyond the image's grid, the activity is the rough image's.
     """
+    body = model.monte_carlo.body
     covered = rebinned(np.ones_like(image), grid, model.grid) * (grid.voxel_mm / model.grid.voxel_mm) ** 3
     parts = [(image, grid), (model.activity * np.maximum(1 - covered, 0), model.grid)]
-    genuine = _simulated(model, Activity(parts), events, seed=2)
+    genuine = _simulated(model, Activity(parts, body), events, seed=2)
     windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _COARSE_VOXELS)
     factor = _smooth_factor(model.sample, genuine, join_terms(model.others.values()), windows)
-    activity = Activity([(volume * resampled(factor, windows, own), own) for volume, own in parts])
+    activity = Activity([(volume * resampled(factor, windows, own), own) for volume, own in parts], body)
     genuine = genuine.scaled(sampled(factor, windows, genuine.origin_mm))
     return activity, replace(model, genuine=genuine, activity=activity.on(model.grid))

@@ -13,7 +13,7 @@ from ..coincidences.pieces import Piece
 from ..coincidences.sorter import Sorter
 from ..coincidences.triples import triples_by_id
 from ..fit.solver import Fit
-from ..physics.body import Body
+from ..physics.body import AIR, MATTER_PER_CM, Body
 from ..simulation.detection import Decays, Detection
 from ..values.account import Account
 from ..values.events import TRUTH, Kind
@@ -30,11 +30,20 @@ from .samples import NAMES, Acquired, live_fractions
 CHUNK = 32_768  # decays from one random stream
 
 
-class Activity:
-    """(z, y, x) volumes of decays, which add up."""
+def _into_matter(places: np.ndarray, body: Body, blur_mm: float, rng: np.random.Generator) -> None:
+    """Positrons annihilate in matter, so decays that an image's blur has put just outside the body go back into it."""
+    astray = np.flatnonzero(body.per_cm(*places) <= MATTER_PER_CM)
+    for sigma_mm in np.linspace(0.3, 1, 8) * blur_mm:
+        tried = places[:, astray] + rng.normal(0, sigma_mm, (3, len(astray)))
+        inside = body.per_cm(*tried) > MATTER_PER_CM
+        places[:, astray[inside]], astray = tried[:, inside], astray[~inside]
 
-    def __init__(self, parts: Sequence[tuple[np.ndarray, Grid]]) -> None:
-        self.parts = parts
+
+class Activity:
+    """(z, y, x) volumes of decays, which add up. With a `body`, the decays keep within its edge."""
+
+    def __init__(self, parts: Sequence[tuple[np.ndarray, Grid]], body: Body = AIR) -> None:
+        self.parts, self.body = parts, body
         self._cumulative = np.cumsum(np.concatenate([volume.ravel() for volume, _ in parts]), dtype=float)
         self.total = float(self._cumulative[-1])
 
@@ -49,7 +58,10 @@ class Activity:
             index = np.array(np.unravel_index(mine, grid.shape[::-1])[::-1], np.float32)
             index += rng.random(index.shape, np.float32) - 0.5
             found.append(index * grid.voxel_mm + grid.first_mm[:, None].astype(np.float32))
-        return np.concatenate(found, axis=1)
+        places = np.concatenate(found, axis=1)
+        if not self.body.is_air:
+            _into_matter(places, self.body, max(self.parts[0][1].voxel_mm, 3), rng)
+        return places
 
 
 @dataclass

@@ -45,7 +45,8 @@ def _at_reference(triples: Model, two_photon: Activity) -> tuple[Model, np.ndarr
     """The model with its triples simulated from the two-photon decays times the reference ratio, and that ratio."""
     triples, grid = with_crosstalk(triples, two_photon), triples.grid
     reference = _reference_ratio(triples, two_photon)
-    three_photon = Activity([(decays * resampled(reference, grid, own), own) for decays, own in two_photon.parts])
+    parts = [(decays * resampled(reference, grid, own), own) for decays, own in two_photon.parts]
+    three_photon = Activity(parts, two_photon.body)
     triples = with_simulation(triples, three_photon, to_simulate(triples.sample, SIMULATED_PER_EVENT), seed=3)
     return triples, reference * np.float32(triples.activity.sum() / three_photon.on(grid).sum())
 

@@ -40,8 +40,10 @@ class _Rows(NamedTuple):
 class _Scoring:
     """For the relative change of the three-photon decays, from those of the reference."""
 
-    def __init__(self, model: Model, reference: np.ndarray, grid: Grid, backend: backends.Backend) -> None:
-        self._model, self._reference, self._grid = model, reference, grid
+    def __init__(
+        self, model: Model, pairs: Model, reference: np.ndarray, grid: Grid, backend: backends.Backend
+    ) -> None:
+        self._model, self._steady, self._grid = model, pairs.steadied(reference, grid), grid
         self._estimate = backend.estimate(reference, reference, model.monte_carlo.options.threads)
         self.data = self._rows(measured(model.sample.events))
         self.others = [self._rows(term) for term in model.others.values()]
@@ -58,7 +60,7 @@ class _Scoring:
         term = term.within(self._grid)
         rows = mlem.rows_of(term.events, self._grid, self._model)
         projector = self._estimate.projector(rows)
-        return _Rows(term, projector, term.weight * mlem.reciprocal(projector.forward(self._reference) + rows[-1]))
+        return _Rows(term, projector, term.weight * mlem.reciprocal(projector.forward(self._steady) + rows[-1]))
 
     def at_origins(self, change: np.ndarray, rows: _Rows) -> np.ndarray:
         return np.append(change, np.float32(0))[voxel_of(rows.term.origin_mm, self._grid)]
@@ -80,12 +82,14 @@ def _signs(rng: np.random.Generator, rows: _Rows) -> np.ndarray:
     return rng.choice(np.array([-1, 1], np.float32), len(rows.weight))
 
 
-def _fitted_decays(model: Model, reference: np.ndarray, grid: Grid, steps: int) -> tuple[np.ndarray, list[np.ndarray]]:
+def _fitted_decays(
+    model: Model, pairs: Model, reference: np.ndarray, grid: Grid, steps: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
     """The three-photon decays in each voxel, and several draws of their noise."""
     options = model.monte_carlo.options
 
     def work(backend: backends.Backend) -> tuple[np.ndarray, list[np.ndarray]]:
-        scoring, rng, changes = _Scoring(model, reference, grid, backend), np.random.default_rng(0), []
+        scoring, rng, changes = _Scoring(model, pairs, reference, grid, backend), np.random.default_rng(0), []
         genuine_score = scoring.data.score() - scoring.others_score
         with progress_bar(options.progress, 2 + _NOISE_DRAWS, " fits", "the map and its errors") as bar:
             # A simulated event must not be in both the excess and the curvature, or its own noise would bias the fit.
@@ -107,7 +111,7 @@ def _fitted_decays(model: Model, reference: np.ndarray, grid: Grid, steps: int) 
 
 
 def _voxel_ratios(
-    triples: Model, reference: np.ndarray, two_photon: np.ndarray, grid: Grid, sigma_mm: float
+    triples: Model, pairs: Model, reference: np.ndarray, two_photon: np.ndarray, grid: Grid, sigma_mm: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """In a Gaussian window around each voxel: three-photon decays over two-photon ones, and the variance of that."""
 
@@ -115,7 +119,7 @@ def _voxel_ratios(
         return smoothed(volume, grid, sigma_mm, "constant")
 
     steps = round(np.interp(sigma_mm, (4, 10), _STEPS[::-1]))
-    three_photon, noises = _fitted_decays(triples, reference, grid, steps)
+    three_photon, noises = _fitted_decays(triples, pairs, reference, grid, steps)
     below = windowed(two_photon) + np.float32(1e-6 * two_photon.mean())
     of_draws = np.mean([windowed(noise) ** 2 for noise in noises], axis=0)
 
@@ -145,7 +149,7 @@ def ratio_map(
         grid = spanning(grid.bounds_mm, max(grid.voxel_mm, min(fwhm_mm / 4, 6)), _MOST_VOXELS)
     decays = two_photon.on(grid)
     three_photon = decays * resampled(reference, triples.grid, grid)
-    ratio, variance = _voxel_ratios(triples, three_photon, decays, grid, sigma_mm)
+    ratio, variance = _voxel_ratios(triples, pairs, three_photon, decays, grid, sigma_mm)
 
     counting_mm = max(sigma_mm, _COUNTING_SIGMA_MM)
     triple_counts = in_window(triples.sensitivity(grid) * three_photon, grid, counting_mm)

@@ -23,8 +23,7 @@ _LATTICE_VOXELS, _PLACES = 1_000_000, 300_000
 _POINTS = {2: 24, 3: 32}  # by photons: a pair is a line, and a triple a disc
 _FEWEST_PAIRS = 300_000  # of those at hand; beyond that, only as many are used as the triples call for
 # Standard deviations, over the starting value, that keep a label or a shell with hardly any counts from running away.
-_LABEL_FREEDOM, _SHELL_FREEDOM = 1e3, 5.0
-_FEWEST_SIMULATED = 50
+_LABEL_FREEDOM, _SHELL_FREEDOM = 10.0, 2.0
 
 
 @cache
@@ -85,22 +84,11 @@ class _Scorer:
         return sums
 
 
-def _freedom(cells: Cells, simulated: np.ndarray) -> np.ndarray:
-    """The prior covariance of the cells' changes, which leaves each label and each shell free.
-
-    A part with few `simulated` events has a response that is mostly noise, so it moves with its label's largest part.
-    """
-    _, part = np.unique(cells.label * (cells.shell.max() + 1) + cells.shell, return_inverse=True)
-    in_part, same_label = np.bincount(part, simulated)[part], cells.label[:, None] == cells.label
-    largest = part[np.where(same_label, in_part, -1).argmax(axis=1)]
-    part = np.where(in_part < _FEWEST_SIMULATED, largest, part)
-    freedom = _LABEL_FREEDOM**2 * same_label + _SHELL_FREEDOM**2 * (part[:, None] == part)
-    return np.where(same_label @ simulated < _FEWEST_SIMULATED, same_label, freedom)
-
-
-def _solver(response: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """The matrix from the cells' excess scores to their changes."""
-    return np.linalg.solve(np.eye(len(prior)) + prior @ response, prior)
+def _solver(response: np.ndarray, noise: np.ndarray, cells: Cells, spread: float) -> np.ndarray:
+    """The matrix from the cells' excess scores to their most probable changes. Cells differ by about `spread`."""
+    prior = _LABEL_FREEDOM**2 * (cells.label[:, None] == cells.label)
+    prior += _SHELL_FREEDOM**2 * (cells.part[:, None] == cells.part) + spread**2 * np.eye(cells.count)
+    return np.linalg.solve(response @ prior @ response.T + noise, response @ prior).T
 
 
 def _spread(excess: np.ndarray, variance: np.ndarray, response: np.ndarray, solver: np.ndarray) -> float:
@@ -120,10 +108,10 @@ def _fitted_factors(scorer: _Scorer, simulated: Term, most: float) -> tuple[np.n
     data, genuine, *others = (scorer.sums(term[::k].scaled(k)) for term, k in zip(terms, strides, strict=True))
     excess = data.score - genuine.score - sum(each.score for each in others)
     variance = data.variance + genuine.variance + sum(each.variance for each in others)
-    origins = cells.at(simulated.origin_mm[:: strides[1]])
-    prior = _freedom(cells, np.bincount(origins, minlength=cells.count))
-    spread = _spread(excess, variance, genuine.response, _solver(genuine.response, prior))
-    solver = _solver(genuine.response, prior + spread**2 * np.eye(cells.count))
+    # Weights from the data's own variance would favour the cells that are low by chance.
+    noise = genuine.variance * (variance.sum() / genuine.variance.sum()) + strides[0] ** 2 * np.eye(cells.count)
+    spread = _spread(excess, variance, genuine.response, _solver(genuine.response, noise, cells, 0))
+    solver = _solver(genuine.response, noise, cells, spread)
     return 1 + solver @ excess, solver @ variance @ solver.T
 
 
@@ -145,19 +133,21 @@ def region_ratios(
     """
     coarse, genuine = triples.grid, triples.genuine
     grid = spanning(coarse.bounds_mm, two_photon.parts[0][1].voxel_mm / 2, _LATTICE_VOXELS)
-    decays = two_photon.on(grid)
+    decays = pairs.steadied(two_photon.on(grid), grid)
     cells = Cells(labels, named, decays, grid, np.clip(triples.genuine_count / _EVENTS_IN_A_CUBE, 1, _MOST_CUBES))
     places = two_photon.places(np.random.default_rng(0), _PLACES).T
     cell = cells.at(places)
-    label, in_label = cells.label[cell], cells.label == np.arange(len(named))[:, None]
+    in_label = cells.label == np.arange(len(named))[:, None]
 
-    def label_means(volume: np.ndarray) -> np.ndarray:
-        sums, counts = (np.bincount(label, each, len(named) + 1) for each in (sampled(volume, coarse, places), None))
+    def means(volume: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Over the decays of each group of cells."""
+        sums = np.bincount(group[cell], sampled(volume, coarse, places), group.max() + 1)
+        counts = np.bincount(group[cell], minlength=len(sums))
         return np.where(counts > 0, sums / np.maximum(counts, 1), volume.mean())
 
-    # Within a label, the fit starts from an even ratio.
-    start, origin_label = label_means(reference), cells.label[cells.at(genuine.origin_mm)]
-    simulated = genuine.scaled(start[origin_label] / sampled(reference, coarse, genuine.origin_mm))
+    # Within a label or a shell, the fit starts from an even ratio.
+    start, origin = means(reference, cells.part)[cells.part], cells.at(genuine.origin_mm)
+    simulated = genuine.scaled(start[origin] / sampled(reference, coarse, genuine.origin_mm))
     density = np.append(decays, np.float32(0)) / np.float32(grid.voxel_mm**3)
     three_photon = density * np.append(resampled(reference, coarse, grid), np.float32(0))
     above, of_above = _fitted_factors(_Scorer(triples, cells, three_photon), simulated, math.inf)
@@ -166,9 +156,9 @@ def region_ratios(
 
     weights = in_label * np.bincount(cell, minlength=cells.count)
     per_decay = weights / np.maximum(weights @ below, 1e-20)[:, None]
-    ratio = start[:-1] * (per_decay @ above)
-    by_above, by_below = per_decay * start[:-1, None], per_decay * ratio[:, None]
+    ratio = per_decay @ (start * above)
+    by_above, by_below = per_decay * start, per_decay * ratio[:, None]
     covariance = by_above @ of_above @ by_above.T + by_below @ of_below @ by_below.T
-    clean = np.bincount(origin_label, simulated.weight * genuine.clean, len(start)) / start
-    gradient = np.column_stack([label_means(along) for along in triples.slope - pairs.slope])
-    return RegionFit(ratio, covariance, clean[:-1] * (per_decay.sum(axis=1) > 0), gradient[:-1])
+    clean = in_label @ (np.bincount(origin, simulated.weight * genuine.clean, cells.count) / start)
+    gradient = np.column_stack([means(along, cells.label) for along in triples.slope - pairs.slope])
+    return RegionFit(ratio, covariance, clean * (per_decay.sum(axis=1) > 0), gradient[:-1])
