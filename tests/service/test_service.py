@@ -203,6 +203,7 @@ def test_the_client(service):
     wanted = reconstruct(*EVENTS.arrays, Scanner(crt_ps=300), min_probability=0.2)
     assert np.array_equal(found.covariance_mm2, wanted.covariance_mm2) and found.counts() == wanted.counts()
     assert len(Client(service.url).reconstruct([], [], [])) == 0
+    assert len(Client(service.url).fit(EVENTS.arrays, Scanner(), "trio", 4)) == len(EVENTS)
     with pytest.raises(ServiceError, match="422: method"):
         Client(service.url).reconstruct(*EVENTS.arrays, method="best")
 

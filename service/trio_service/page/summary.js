@@ -52,9 +52,12 @@ function showSummary(answer) {
     ...Object.entries(answer.counts).map(([name, count]) => [name.replaceAll("_", " "), number(count)]),
     ...Object.entries(answer.left_out).map(([reason, count]) => [`rows left out: ${reason}`, number(count)]),
   ]);
-  fillTable($("fractions"), (answer.regions ?? []).map(({ label, fraction, sigma }) => [
+  fillTable($("fractions"), (answer.regions ?? []).map(({ label, fraction, sigma, map_shift_error }) => [
     label ? `Region ${label}` : "The whole",
-    fraction === null ? "too few counts" : `${(100 * fraction).toPrecision(3)} ± ${(100 * sigma).toPrecision(2)}%`,
+    fraction === null
+      ? "too few counts"
+      : `${(100 * fraction).toPrecision(3)} ± ${(100 * sigma).toPrecision(2)}%; ` +
+        `a 2 mm shift of the map: ± ${(100 * map_shift_error).toPrecision(1)}%`,
   ]));
   const facts = [
     ["Backend", answer.backend],
