@@ -2,17 +2,17 @@
 
 import argparse
 import dataclasses
+import itertools
 import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from phantoms import QUADRA, Insert, Phantom
+from scipy import ndimage
 
 from trio_gpu import InputWarning, Scanner, image_files, ratio_files
-from trio_gpu.imaging.model import Model
 
 COLD, LUNG = Insert((0.5, 0, 0), 0.25, activity=0), Insert((-0.45, 0, 0), 0.35, activity=0.3, density=0.3)
 PHANTOMS = {
@@ -27,6 +27,9 @@ _LUNG = Insert((-0.3, 0.45, 0), 0.35, activity=0.5, density=0.3, fraction=0.0052
 _BONE = Insert((-0.3, -0.5, 0), 0.3, activity=2, density=1.6, fraction=0.0027)
 BODY = Phantom((LESION, _LUNG, _BONE), radius_mm=60, fraction=0.0042)
 ENRICHED = Phantom((HOT, Insert((-0.45, 0, 0), 0.4, fraction=0.027)), fraction=0.052)
+_CORNERS = itertools.product((-0.35, 0.35), repeat=3)
+SPHERES = Phantom(tuple(Insert((x, y, z), 8 / 60, fraction=0.3) for x, y, z in _CORNERS), 60, fraction=0.1)
+SMALL_SPHERE = Phantom((Insert((0.5, 0, 0), 0.12, activity=6, fraction=0.2),), fraction=0.05)
 
 
 def _judged(folder: Path, name: str, photons: int, what: str, **options: Any) -> None:
@@ -57,46 +60,69 @@ def images(folder: Path) -> None:
             _judged(folder, name, photons, name)
 
 
-def steps(folder: Path) -> None:
-    for photons in (3, 2):
-        _judged(folder, "water", photons, "no physical model", mu_map=None)
-        _judged(folder, "water", photons, "efficiency and selection", mu_map="air")
-        with mock.patch.object(Model, "background", lambda _, events: np.zeros(len(events))):
-            _judged(folder, "water", photons, "and attenuation")
-        _judged(folder, "water", photons, "and scatter and accidentals", prior_strength=0)
-
-
-def _mistakes(phantom: Phantom) -> dict[str, dict[str, Any]]:
-    return {
-        "map shifted by 5 mm": {"mu_map": phantom.mu_map(5)},
+def mistakes(folder: Path) -> None:
+    wrong: dict[str, dict[str, Any]] = {
+        "nothing": {},
+        "map shifted by 5 mm": {"mu_map": ENRICHED.mu_map(5)},
         "CRT 10% too large": {"scanner": dataclasses.replace(QUADRA, crt_ps=235)},
         "energy resolution 10% too large": {"scanner": Scanner(energy_fwhm_at_511=0.11)},
         "crystals 10% too thin": {"scanner": dataclasses.replace(QUADRA, packing_fraction=0.9)},
     }
+    for what, options in wrong.items():
+        print(what)
+        _ratio(folder, ENRICHED, 3e7, **options)
 
 
-def mistakes(folder: Path) -> None:
-    for what, options in _mistakes(PHANTOMS["water"]).items():
-        for photons in (3, 2):
-            _judged(folder, "water", photons, what, **options)
-        found = _ratio(folder, ENRICHED, 3e7, 0, **options)
-        calibrated = found[1:, 0] / found[0, 0] / np.divide(ENRICHED.fractions[1:], ENRICHED.fraction)
-        print(f"  fractions over the truth {(found[:, 0] / ENRICHED.fractions).round(3)}")
-        print(f"  and calibrated by the water {calibrated.round(3)}", flush=True)
-
-
-def _ratio(folder: Path, phantom: Phantom, decays: float, seed: int, **options: Any) -> np.ndarray:
-    """A row for each region: fraction and error."""
-    path = phantom.reduced(folder / f"{phantom.fraction}-{decays:g}-{seed}.parquet", 10, decays, seed=seed)
+def _ratio(folder: Path, phantom: Phantom, decays: float, **options: Any) -> None:
+    path = phantom.reduced(folder / f"{phantom.fraction}-{decays:g}.parquet", 10, decays)
     ratio = ratio_files(path, regions=phantom.regions(), **{"mu_map": phantom.mu_map(), "fov_mm": (240,) * 3} | options)
-    ratio.save(folder / f"{path.stem}.nii.gz")
-    return np.array([(region.fraction, region.sigma) for region in ratio.regions])
+    print(f"  {decays:g} decays; the image of pairs has {ratio.activity.data.sum() / decays:.3f} of all decays")
+    for truth, region, shift in zip(phantom.fractions, ratio.regions, ratio.map_shift_errors, strict=True):
+        print(
+            f"  {region.fraction:.3%} ± {region.sigma:.3%} for {truth:.3%}; 2 mm would change {shift:.3%}", flush=True
+        )
 
 
 def ratios(folder: Path) -> None:
-    for phantom, decays in ((ENRICHED, 3e7), (TISSUE, 2e8)):
-        for truth, (fraction, sigma) in zip(phantom.fractions, _ratio(folder, phantom, decays, 0), strict=True):
-            print(f"{decays:g} decays: {fraction:.3%} ± {sigma:.3%}, where the truth is {truth:.3%}", flush=True)
+    for decays in (1e7, 1e8):
+        _ratio(folder, TISSUE, decays)
+
+
+def _blurred_spheres(phantom: Phantom, voxel_mm: float, fwhm_mm: float) -> np.ndarray:
+    """The phantom's fractions on a centred cube of 140 mm, as if it had no outer edge."""
+    axis = np.arange(-69.5, 70)
+    fine = np.array([phantom.fraction, *phantom.fractions])[phantom.labels_at(np.ix_(axis, axis, axis))]
+    index = np.arange((voxel_mm - 1) / 2, 140, voxel_mm)
+    return ndimage.map_coordinates(
+        ndimage.gaussian_filter(fine, fwhm_mm / 2.355), np.meshgrid(*[index] * 3, indexing="ij"), order=1
+    )
+
+
+def resolution(folder: Path) -> None:
+    """The width of the Gaussian that, applied to the truth, fits the map best; and each sphere's core."""
+    path = SPHERES.reduced(folder / "spheres.parquet", 5, 2e7, intrinsic_mbq=0)
+    axis = np.arange(-68, 70, 4)
+    places, widths = np.ix_(axis, axis, axis), np.arange(4, 36, 0.5)
+    truths = [_blurred_spheres(SPHERES, 4, width) for width in widths]
+    inner = (np.hypot(places[0], places[1]) < 52) & (np.abs(places[2]) < 52)
+    for smooth_mm in (0, 6, 12, 25):
+        ratio = ratio_files(path, mu_map=SPHERES.mu_map(), fov_mm=(140,) * 3, smooth_fwhm_mm=smooth_mm)
+        found = ratio.fraction.data
+        best = widths[np.argmin([np.nanmean((found - truth)[inner] ** 2) for truth in truths])]
+        print(f"smoothed by {smooth_mm} mm: {best} mm FWHM, median error {np.nanmedian(ratio.sigma.data[inner]):.2%}")
+
+
+def sphere(folder: Path) -> None:
+    """The contrast within 6 mm of a small hot sphere's centre, in several scans."""
+    axis = np.arange(-118, 120, 4)
+    x, y, z = np.ix_(axis, axis, axis)
+    core = np.sqrt((x - 50) ** 2 + y**2 + z**2) < 6
+    for seed in range(4):
+        path = SMALL_SPHERE.reduced(folder / f"sphere{seed}.parquet", 10, 4e7, seed=seed, intrinsic_mbq=0)
+        options = {"regions": SMALL_SPHERE.regions(), "fov_mm": (240,) * 3, "smooth_fwhm_mm": 6}
+        ratio = ratio_files(path, mu_map=SMALL_SPHERE.mu_map(), **options)
+        contrast = (ratio.fraction.data[core].mean() - 0.05) / 0.15
+        print(f"{ratio.regions[1].clean_triples:.0f} clean triples from it; {contrast:.0%} of its contrast", flush=True)
 
 
 def repeats(folder: Path) -> None:
@@ -130,7 +156,7 @@ def _print_spreads(found: np.ndarray, maps: np.ndarray, truths: np.ndarray) -> N
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (images, steps, mistakes, ratios, repeats)}
+    parts = {part.__name__: part for part in (images, mistakes, ratios, resolution, sphere, repeats)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the reduced scans, to use them again")
