@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from trio_gpu.interface import DEFAULT_FRACTION, DEFAULT_ITERATIONS, RATIO_DEFAULTS, ImageOptions
-from trio_gpu.values.pairs import DEFAULT_MOST_PAIRS
 from trio_gpu.values.scanner import RANGES
 
 Triple = Annotated[list[float | None], Field(min_length=3, max_length=3)]
@@ -101,7 +100,7 @@ class SharedImageQuery(EventsQuery):
     threshold_kev: float | None = Field(None, ge=0, le=511, description="Of the data, for the sensitivity.")
     mu_map: Literal["air"] | None = Field(None, description="The physical model with no body. A map goes as a part.")
     prior_strength: float | None = Field(None, ge=0, le=1)
-    most_pairs: int = Field(DEFAULT_MOST_PAIRS, ge=1, le=10**7)
+    most_pairs: int | None = Field(None, ge=1, le=10**7)
     bq_per_ml: bool = False
     seconds: float | None = Field(None, gt=0, lt=1e9, description="The scan's duration, if the input does not tell.")
     half_life_s: float | None = Field(None, gt=0, lt=1e18)

@@ -15,6 +15,7 @@ from ..values.checks import number_within, one_of, whole_number
 from ..values.errors import InputError, need
 from ..values.grid import Grid
 from ..values.image import Image
+from ..values.pairs import DEFAULT_MOST_PAIRS
 from ..values.progress import checkpoint, progress_bar
 from ..values.scanner import FWHM_PER_SIGMA
 from ..values.selection import SelectLike, as_selection
@@ -101,7 +102,8 @@ class ImageOptions:
         of_mlem = ("iterations", "subsets", "prior_strength", "threshold_kev", "callback")
         unused = dict.fromkeys(of_mlem, "on a histogram") if self.method == "histogram" else {}
         unused |= {} if self.bq_per_ml else dict.fromkeys(("seconds", "half_life_s"), "without bq_per_ml")
-        unused |= {"min_probability": "on pairs"} if self.photons == 2 else {"most_pairs": "on triples"}
+        unused |= {"min_probability": "on pairs"} if self.photons == 2 else {}
+        unused |= {"most_pairs": "on triples"} if self.photons == 3 and self.most_pairs != DEFAULT_MOST_PAIRS else {}
         changed = [name for name in unused if getattr(self, name) != getattr(ImageOptions, name)]
         found = [f"{name} has no effect {unused[name]}" for name in changed]
         if self.fits_field and np.any(np.asarray(self.centre_mm, float)):
