@@ -134,6 +134,11 @@ def test_files_of_format_version_3_still_open(name):
     assert image_files(path, method="histogram", fov_mm="auto", voxel_mm=10).events_used >= 5
 
 
+def test_numpy_s_own_numbers_can_be_recorded(tmp_path):
+    write_events(simulate(5), tmp_path / "e.parquet", threshold_kev=np.int64(60), seed=np.int32(1))
+    assert read_events(tmp_path / "e.parquet").threshold_kev == 60
+
+
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("trio_gpu.formats.schema.FORMAT_VERSION", 99)

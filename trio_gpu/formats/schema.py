@@ -30,7 +30,7 @@ def metadata(content: str, scanner: Scanner, **more: Any) -> dict[str, Any]:
         "content": content,
         "version": __version__,
         "scanner": stored_values(scanner),
-        **more,
+        **{name: value.item() if isinstance(value, np.generic) else value for name, value in more.items()},
     }
 
 
