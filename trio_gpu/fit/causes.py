@@ -93,8 +93,11 @@ def _best(mending: list[tuple[float, str]]) -> list[str]:
     return [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1]
 
 
-def _resolutions(sample: Sample, scanner: Scanner) -> tuple[str, bool] | None:
-    """The resolutions that the data suggest, and whether the data are sound with them."""
+def _resolutions(sample: Sample, scanner: Scanner, selected: bool = False) -> tuple[str, bool] | None:
+    """The resolutions that the data suggest, and whether the data are sound with them.
+
+    Background that was `selected` fills the selection's windows, and so imitates two resolutions that are both poor.
+    """
     sums = sample.energies.sum(axis=1)
     sigma = _SIGMA_PER_MAD * float(np.median(np.abs(sums - np.median(sums))))
     eta = float(np.clip(sigma / math.sqrt(_TOTAL_KEV), 0.01, 100))
@@ -108,6 +111,7 @@ def _resolutions(sample: Sample, scanner: Scanner) -> tuple[str, bool] | None:
     chi2 = fit_chi2(sample, tried)
     sound = not fits_badly(chi2) and (~(chi2 < 16.3)).mean() < 0.02 + 2 / len(chi2) and tried.crt_ps < 9e4
     sound = sound and not _narrower_than_noise(sample.lags, tried)
+    sound = sound and not (selected and eta > scanner.energy_eta and tried.crt_ps > 2 * scanner.crt_ps)
     timing = f"timing resolution is a CRT of about {float(f'{tried.crt_ps:.2g}'):g} ps, not {scanner.crt_ps:g}"
     energy = f"energy resolution is about {eta * FWHM_PER_SIGMA / math.sqrt(511):.0%} FWHM (energy_eta {eta:.2g})"
     if 0.75 < tried.crt_ps / scanner.crt_ps < 1.25:
@@ -150,14 +154,14 @@ def _unmended(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[str]:
     return [BACKGROUND, "the positions, times and energies are not of the same hits or events"]
 
 
-def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[str]:
+def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray, selected: bool) -> list[str]:
     """Where any share of the triples may be background, a poor fit proves nothing. These causes prove themselves."""
     n = len(chi2)
     by_chance = (_good_share(chi2) * n + 2) / (n + 2)
     mending = [(share, cause) for share, cause in _mending(sample, scanner, chi2) if too_many(share * n, n, by_chance)]
     if mending:
         return _best(mending)
-    resolutions = _resolutions(sample, scanner) if n >= _FEWEST_AMID_BACKGROUND else None
+    resolutions = _resolutions(sample, scanner, selected) if n >= _FEWEST_AMID_BACKGROUND else None
     return [resolutions[0]] if resolutions and resolutions[1] else []
 
 

@@ -68,11 +68,11 @@ def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selec
     off_sum = np.abs(sample.energies.sum(axis=1) - 2 * ELECTRON_KEV) > selection.limits()["sum_kev"]
     if off_sum.all() and len(chi2) >= _FEWEST_OFF_SUM:
         return causes.likeliest(sample, scanner, chi2, False, False, [])
-    found = causes.despite_background(sample, scanner, chi2)
     kept = rule_statuses(selection, sample.positions, sample.lags, sample.energies) == Status.OK
+    found = causes.despite_background(sample, scanner, chi2, selected=kept.mean() > 0.99)
     if found or kept.all() or not fits_badly(chi2[kept]):
         return found
-    return causes.despite_background(Sample(*(array[kept] for array in sample)), scanner, chi2[kept])
+    return causes.despite_background(Sample(*(array[kept] for array in sample)), scanner, chi2[kept], selected=True)
 
 
 def verdict(events: Events, found: Vertices, fit: Fit) -> Verdict:
