@@ -34,6 +34,8 @@ ScannerValues: Any = create_model(
     energy_fwhm_at_511=(float | None, Field(None, description="A fraction, in place of energy_eta.")),
     layout=(dict[str, float | list[float]] | None, Field(None, description="Of flat blocks, as in a TOML file.")),
     crystals=(dict[str, Any] | None, Field(None, description="A small crystal table, as POST /v1/scanners packs it.")),
+    energy_curve_kev=(list[list[float]] | None, Field(None, description="Pairs of a true and a recorded energy.")),
+    time_walk_ps=(list[list[float]] | None, Field(None, description="Pairs of a true energy and a delay.")),
     **_SCANNER_FIELDS,
 )
 

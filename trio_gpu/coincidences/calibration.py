@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..values.account import Account
+from ..values.account import CALIBRATE, Account
+from ..values.curves import true_kev, value_at
 from ..values.geometry.cells import MARGIN_MM
 from ..values.geometry.ring import Ring
 from ..values.hits import HitKind, Hits, Stage, from_columns, join_hits, label, with_columns
@@ -78,12 +79,23 @@ class Calibration:
         crystal = self.scanner.geometry.crystal_at(np.stack([hits.x_mm, hits.y_mm, hits.z_mm]), MARGIN_MM)
         return self._without(hits, crystal, "a position in none of the scanner's crystals")
 
+    def _of_live_crystals(self, hits: Hits) -> Hits:
+        """A crystal with no efficiency is masked, as a hot one must be."""
+        efficiency = self.scanner.geometry.efficiency
+        if efficiency is None or (live := efficiency.take(hits.labels["crystal"]) > 0).all():
+            return hits
+        self.account.leave_out("in a crystal whose efficiency is 0", (~live).sum())
+        return hits[live]
+
     def _corrected(self, hits: Hits) -> Hits:
-        crystals, crystal = self.scanner.geometry, hits.labels["crystal"]
+        scanner, crystals, crystal = self.scanner, self.scanner.geometry, label(hits, "crystal")
         if crystals.gain is not None:
             hits = with_columns(hits, energy_kev=hits.energy_kev / crystals.gain.take(crystal))
-        if crystals.offset_ps is not None:
-            late = label(hits, "fraction_ps") - crystals.offset_ps.take(crystal)
+        if scanner.energy_curve_kev:
+            hits = with_columns(hits, energy_kev=true_kev(scanner.energy_curve_kev, hits.energy_kev))
+        if crystals.offset_ps is not None or scanner.time_walk_ps:
+            late = label(hits, "fraction_ps") - (0 if crystals.offset_ps is None else crystals.offset_ps.take(crystal))
+            late = late - (value_at(scanner.time_walk_ps, hits.energy_kev) if scanner.time_walk_ps else 0)
             whole = np.floor(late) if "fraction_ps" in hits.labels else np.rint(late)  # an integer clock stays one
             time = np.where(hits.time_ps == NO_TIME, NO_TIME, hits.time_ps + np.nan_to_num(whole).astype(np.int64))
             rest = {"fraction_ps": (late - whole).astype(np.float32)} if "fraction_ps" in hits.labels else {}
@@ -95,11 +107,11 @@ class Calibration:
             hits = with_columns(hits, group=np.cumsum(hits.labels["member"] == 0))
         if self.kind.by_crystal_id:
             hits = self._by_id(hits)
-        elif isinstance(self.scanner.geometry, Ring) or self.kind.stage != Stage.SINGLES or self.kind.is_placed:
+        elif self.kind.stage != Stage.SINGLES or self.kind.is_placed:
             return hits
-        elif "crystal" not in hits.labels:
+        elif "crystal" not in hits.labels and not isinstance(self.scanner.geometry, Ring):
             hits = self._by_place(hits)
-        hits = hits if self.unblurred else self._corrected(hits)
+        hits = hits if self.unblurred else self._corrected(self._of_live_crystals(hits))
         return _one_for_each_group(hits) if "group" in hits.labels and len(hits) else hits
 
     def _report(self) -> None:
@@ -117,7 +129,8 @@ class Calibration:
         if self.kind.is_charge and self.scanner.geometry.gain is None:
             self.account.warn(
                 f"{self.where}: its energies are not keV: PETsys gives a charge or a time over threshold. Give the "
-                "crystal table a column gain, of that unit per keV; or pass --units keV if they were calibrated"
+                f"crystal table a column gain, of that unit per keV, or {CALIBRATE} to find it; or pass --units keV if "
+                "they were calibrated"
             )
         yield from map(self, whole_groups(batches) if self.kind.in_groups else batches)
         self._report()

@@ -23,6 +23,12 @@ def threshold_for(scanner: Scanner, threshold_kev: float | None = None) -> float
     return chosen
 
 
+def thresholds_differ(first_kev: float, second_kev: float) -> bool:
+    """Near 30 keV and below, a spectrum is too sparse to tell, and few triples have so soft a photon."""
+    lower, higher = sorted((first_kev, second_kev))
+    return higher > 1.05 * max(lower, DEFAULT_THRESHOLD_KEV) + 8
+
+
 def difference_sigma_ps(scanner: Scanner) -> float:
     """Of the time between a soft photon and a hard one."""
     return math.hypot(scanner.time_sigma_ps, time_sigma_at(scanner, _SOFT_PHOTON_KEV))
@@ -34,8 +40,12 @@ def most_blur_ps(scanner: Scanner) -> int:
 
 
 def most_offset_ps(scanner: Scanner) -> int:
-    offset_ps = scanner.geometry.offset_ps
-    return 0 if offset_ps is None else math.ceil(np.abs(offset_ps).max()) + 1
+    """By which calibration can move a time."""
+    offset_ps, walk = scanner.geometry.offset_ps, scanner.time_walk_ps
+    most = [
+        0 if each is None else math.ceil(np.abs(each).max()) + 1 for each in (offset_ps, walk and np.array(walk)[:, 1])
+    ]
+    return sum(most)
 
 
 def default_window_ps(scanner: Scanner) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.world import GIVEN_PHOTON, Decay, Singles, World, new_key
+from ..values.curves import recorded_kev, value_at
 from ..values.events import TRUTH
 from ..values.geometry.base import Geometry
 from ..values.hits import Hits
@@ -33,6 +34,19 @@ def recording_chances(crystals: Geometry) -> np.ndarray | None:
 def are_recorded(crystals: Geometry, crystal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     chances = recording_chances(crystals)
     return np.array(True) if chances is None else rng.random(crystal.shape, np.float32) < chances.take(crystal)
+
+
+def _as_recorded(scanner: Scanner, crystal: np.ndarray, energy: np.ndarray, time_ps: np.ndarray) -> list[np.ndarray]:
+    crystals = scanner.geometry
+    if scanner.time_walk_ps:
+        time_ps = time_ps + value_at(scanner.time_walk_ps, energy)
+    if scanner.energy_curve_kev:
+        energy = recorded_kev(scanner.energy_curve_kev, energy)
+    if crystals.gain is not None:
+        energy = energy * crystals.gain.take(crystal)
+    if crystals.offset_ps is not None:
+        time_ps = time_ps + crystals.offset_ps.take(crystal)
+    return [energy, time_ps]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +88,8 @@ class Detection:
         if self.live is not None:
             live = np.append(self.live, 1).take(crystals.blocks(crystal), mode="clip")
             seen &= rng.random(len(seen), np.float32) < live
-        if crystals.gain is not None and not self.calibrated:
-            energy *= crystals.gain.take(crystal)
-        if crystals.offset_ps is not None and not self.calibrated:
-            flight += crystals.offset_ps.take(crystal)
+        if not self.calibrated:
+            energy, flight = _as_recorded(scanner, crystal, energy, flight)
         time = decays.time_ps.take(decay) + np.rint(flight).astype(np.int64)
 
         start = decays.time_ps[0] if len(decay) else 0

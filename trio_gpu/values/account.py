@@ -11,6 +11,7 @@ from .vertices import Vertices
 
 CHI2_EDGES = np.linspace(0, 20, 41)
 SCANNER_NOTE = "the scanner: "  # begins a note on what was inferred of it
+CALIBRATE = "run trio calibrate"  # stands in each warning of a scanner that needs it
 _CUT_FLOW = ("prompt_photon", "split_photon", "times_apart", "pair_with_stray", "spurious", "in_crystal")
 
 
@@ -56,6 +57,10 @@ class Account:
     def cut_flow(self) -> dict[str, int]:
         """The sorter's rejections, in the order of its rules."""
         return {name: self.rejected[name] for name in (*_CUT_FLOW, *sorted(self.rejected)) if self.singles}
+
+    @property
+    def needs_calibration(self) -> bool:
+        return any(CALIBRATE in text for text in self.warnings)
 
     def leave_out(self, reason: str, rows: Any) -> None:
         if rows:

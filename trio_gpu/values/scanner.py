@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .curves import CURVES, Curve, as_curve
 from .errors import InputError
 from .geometry.base import Size
 from .geometry.building import USUAL_DEPTH_MM, Given
@@ -51,7 +52,7 @@ _QUADRA_MM3 = Ring(410, 20, 1060, 320, 760, 20, 10).volume_mm3
 _WHOLE = ("rings", "crystals_per_ring", "block_around", "block_along")
 _BY_MATERIAL = ("crystal_density_g_cm3", "intrinsic_mbq")
 # A ring of identical crystals has these at their defaults, and is stored without them.
-_UNLESS_SET = dict.fromkeys(("crystals", "layout", "crystal_width_mm", "crystal_height_mm", "threshold_kev"))
+_UNLESS_SET = dict.fromkeys(("crystals", "layout", "crystal_width_mm", "crystal_height_mm", "threshold_kev", *CURVES))
 _UNLESS_SET |= {"timing_power": 0, "dead_time_ns": 0, "reflector_density_g_cm3": 1.2}
 
 
@@ -117,6 +118,8 @@ class Scanner:
     threshold_kev: float | None
     timing_power: float
     dead_time_ns: float
+    energy_curve_kev: Curve | None
+    time_walk_ps: Curve | None
 
     def __init__(
         self,
@@ -143,6 +146,8 @@ class Scanner:
         threshold_kev: float | None = None,
         timing_power: float = 0,
         dead_time_ns: float = 0,
+        energy_curve_kev: Any = None,
+        time_walk_ps: Any = None,
     ) -> None:
         if energy_fwhm_at_511 is not None:
             if energy_eta is not None:
@@ -156,6 +161,8 @@ class Scanner:
         self._set_if_given(threshold_kev=threshold_kev)
         self._set_if_given(crystal_depth_mm=crystal_depth_mm, block_around=block_around, block_along=block_along)
         self._set_if_given(crystal_width_mm=crystal_width_mm, crystal_height_mm=crystal_height_mm)
+        vars(self)["energy_curve_kev"] = as_curve("energy_curve_kev", energy_curve_kev)
+        vars(self)["time_walk_ps"] = as_curve("time_walk_ps", time_walk_ps)
         self._set_geometry(crystals, layout)
         self._set_material(crystal_material, crystal_density_g_cm3, intrinsic_mbq)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from .curves import CURVES
 from .errors import InputError
 from .geometry.crystals import Crystals
 from .presets import PRESETS, preset
@@ -18,7 +19,7 @@ def known_values(given: Mapping[str, Any]) -> dict[str, Any]:
     values = {key.strip().lower(): value for key, value in given.items()}
     if len(values) < len(given):
         raise InputError("scanner: a key is given twice, in different letter case", "scanner")
-    known = [*RANGES, "crystal_material", "crystals", "layout", FWHM, "preset"]
+    known = [*RANGES, *CURVES, "crystal_material", "crystals", "layout", FWHM, "preset"]
     for key in values:
         if key not in known:
             raise InputError(f"scanner: unknown key {key!r}; the keys are {', '.join(known)}", "scanner")

@@ -74,14 +74,31 @@ def description(scanner: Scanner) -> list[str]:
     )
     lines["timing"] = f"a CRT of {scanner.crt_ps:.4g} ps {growth}"
     lines["energy"] = f"{scanner.energy_eta * FWHM_PER_SIGMA / math.sqrt(511):.1%} FWHM at 511 keV"
+    if scanner.energy_curve_kev:
+        lines["energy curve"] = ", ".join(f"{true:g} keV as {seen:g}" for true, seen in scanner.energy_curve_kev)
+    if scanner.time_walk_ps:
+        lines["time walk"] = ", ".join(f"{late:g} ps at {true:g} keV" for true, late in scanner.time_walk_ps)
     unknown = f"not given; {DEFAULT_THRESHOLD_KEV:g} keV is taken unless the data record one"
     lines["threshold"] = unknown if scanner.threshold_kev is None else f"{scanner.threshold_kev:g} keV"
     lines["dead time"] = f"{scanner.dead_time_ns:g} ns for each block" if scanner.dead_time_ns else "none"
     return [f"{name + ':':14}{text}" for name, text in lines.items()] + [f"note: {n}" for n in scanner_notes(scanner)]
 
 
-def _write_table(scanner: Scanner, path: Path) -> None:
-    write_tables(path, [pa.table(scanner.geometry.as_table())], dict)
+def table_beside(toml: Path) -> Path:
+    return toml.with_suffix(".crystals.parquet")
+
+
+def save_toml(
+    scanner: Scanner, path: Path, comments: Sequence[str] = (), more_columns: dict[str, np.ndarray] | None = None
+) -> list[Path]:
+    """Its crystal table is written first, so that the TOML file never stands without it."""
+    table = table_beside(path)
+    if scanner.crystals:
+        more = {name: column.astype(np.float32) for name, column in (more_columns or {}).items()}
+        write_tables(table, [pa.table(scanner.geometry.as_table() | more)], dict)
+    with whole_file(path) as file:
+        file.write(toml_text(scanner, table.name, comments).encode())
+    return [path, table] if scanner.crystals else [path]
 
 
 def save_scanner(scanner: Scanner, path: Path, inputs: Sequence[Path] = ()) -> list[Path]:
@@ -91,17 +108,13 @@ def save_scanner(scanner: Scanner, path: Path, inputs: Sequence[Path] = ()) -> l
         raise InputError(f"{path}: the output's name must end in .png, .toml, or a table's .{', .'.join(WRITERS)}")
     if scanner.geometry.count > MOST_CRYSTALS and not ending.endswith(".toml"):
         raise InputError(f"this scanner has over {MOST_CRYSTALS:,} crystals, which is too many to draw or to list")
-    table = path.with_suffix(".crystals.parquet")
-    paths = [path, table] if ending.endswith(".toml") and scanner.crystals else [path]
+    paths = [path, table_beside(path)] if ending.endswith(".toml") and scanner.crystals else [path]
     for each in paths:
         check_output(each, inputs)
     if ending.endswith(".png"):
         save_png(scanner_figure(scanner), path)
     elif ending.endswith(".toml"):
-        if scanner.crystals:
-            _write_table(scanner, table)
-        with whole_file(path) as file:
-            file.write(toml_text(scanner, table.name).encode())
+        save_toml(scanner, path)
     else:
-        _write_table(scanner, path)
+        write_tables(path, [pa.table(scanner.geometry.as_table())], dict)
     return paths

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from collections.abc import Sequence
 from typing import Any
 
 from ...values.errors import InputError, TooLargeError
@@ -43,7 +44,7 @@ def check_implied(values: dict[str, Any], scanner: Scanner) -> None:
             raise InputError(f"{name} is {values[name]:g}, but its crystals give {own:g}; leave it out")
 
 
-def toml_text(scanner: Scanner, table_name: str) -> str:
+def toml_text(scanner: Scanner, table_name: str, comments: Sequence[str] = ()) -> str:
     """A crystal table is only named."""
     values: dict[str, Any] = brief_values(scanner) | ({"crystals": table_name} if scanner.crystals else {})
     layout = {name: value for name, value in values.pop("layout", {}).items() if value != getattr(Layout, name)}
@@ -51,4 +52,5 @@ def toml_text(scanner: Scanner, table_name: str) -> str:
         [f"{name} = {json.dumps(value, ensure_ascii=False)}" for name, value in each.items()]
         for each in (values, layout)
     )
-    return "\n".join([*top, *["", "[layout]", *below] * bool(below), ""])
+    remarks = ["# " + "".join(letter if letter.isprintable() else " " for letter in text) for text in comments]
+    return "\n".join([*remarks, *top, *["", "[layout]", *below] * bool(below), ""])
