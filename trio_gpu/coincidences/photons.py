@@ -38,6 +38,11 @@ class Grouping:
     def window(self) -> float:
         return self.window_ps or default_window_ps(self.scanner)
 
+    @property
+    def are_as_recorded(self) -> bool:
+        """Whether the hits are a detector's own singles, which have not been smeared or cut by energy here."""
+        return self.kind.stage == Stage.SINGLES and not (self.kind.unblurred or self.rng or self.energy_window_kev)
+
     def from_steps(self, hits: Hits, decay: np.ndarray) -> Hits:
         by_track = self.kind.stage == Stage.TRACKED_STEPS
         photon = steps.owners_by_track(hits, decay) if by_track else steps.owners_by_place(hits, decay, self.scanner)

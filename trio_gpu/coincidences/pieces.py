@@ -18,7 +18,7 @@ def _first_after(hits: Hits, time_ps: int) -> int:
     return int(hits.time_ps.searchsorted(min(max(time_ps, -(2**63) + 1), 2**63 - 1), "right"))
 
 
-def _by_run(blocks: Iterable[Hits]) -> Iterator[tuple[int, Hits]]:
+def by_run(blocks: Iterable[Hits]) -> Iterator[tuple[int, Hits]]:
     for hits in filter(len, blocks):
         run = label(hits, "run")
         starts = [0] if run[0] == run[-1] else starts_of(run).tolist()
@@ -33,7 +33,7 @@ def pieces(blocks: Iterable[Hits], before_ps: int, after_ps: int) -> Iterator[Pi
     """
     tail: Hits | None = None
     waiting, last_run = 0, 0  # the first single of the tail that has not had its turn
-    for run, hits in _by_run(blocks):
+    for run, hits in by_run(blocks):
         if tail is not None and run != last_run:
             yield Piece(tail, slice(waiting, len(tail)))
             tail, waiting = None, 0

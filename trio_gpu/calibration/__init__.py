@@ -1,0 +1,1 @@
+"""A scanner's response, from its own singles. docs/calibration.md has the method."""

@@ -1,0 +1,1 @@
+"""What a scan's own singles say of its clock and its detector."""
