@@ -25,7 +25,7 @@ FAULTS = {
     "survival's slope": Fault("imaging/model.py", "position_mm + shift,", "position_mm,", "get_out_more_easily"),
     "scatter": Fault("imaging/model.py", "return genuine.scaled(", "return genuine[genuine.clean].scaled(", "truly_sc"),
     "scatter in q": Fault("imaging/model.py", "self.genuine[~self.genuine.clean]", "self.genuine[:1]", "truly_sc"),
-    "accidental triples": Fault("imaging/samples.py", "terms), rows[:, 4])", "terms), 0 * rows[:, 4])", "high_rate"),
+    "accidental triples": Fault("imaging/samples.py", "]), rows[:, 4])", "]), 0 * rows[:, 4])", "high_rate"),
     "accidental pairs": Fault("imaging/samples.py", "measured(delayed)", "measured(delayed[:0])", "high_rate"),
     "two-photon decays": Fault(
         "imaging/model.py", "photons]: term})", "photons]: term.scaled(3 - sample.photons)})", "decays_that_pass"

@@ -157,7 +157,9 @@ def test_the_window_sorter_accounts_for_every_single(path, sorting):
     clusters = [[0], [0, 10], [0, 500, 1000], [0, 900, 1800], [0, 0, 0, 5], list(range(0, 90_000, 300)), [5, 6, 7]]
     t = np.concatenate([np.add(cluster, 2**60 + 10**6 * k) for k, cluster in enumerate(clusters * 5)])
     make.write_table(
-        path, "parquet", make.shuffled({"x_mm": t % 7, "y_mm": t % 5, "z_mm": t % 3, "t_ps": t, "e_kev": 0 * t + 300})
+        path,
+        "parquet",
+        make.shuffled({"x_mm": t % 7, "y_mm": t % 5, "z_mm": t % 3, "t_ps": t, "e_kev": 300 + np.arange(len(t)) % 4}),
     )
     reader = EventReader(path, window_ps=1000)
     times = concatenate(reader).times_ps

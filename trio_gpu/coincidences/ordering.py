@@ -137,12 +137,15 @@ class Span:
     low: Key
     high: Key
     rows: int
+    falls: bool = False  # its stamps go far back somewhere
 
 
 def span_of(time_ps: np.ndarray, run: np.ndarray | None) -> Span:
     if run is None or not _varies(run):
         only = 0 if run is None else int(run[0])
-        return Span((only, int(time_ps.min())), (only, int(time_ps.max())), len(time_ps))
+        low, high = int(time_ps.min()), int(time_ps.max())
+        falls = np.diff(time_ps[:: 1 + len(time_ps) // 1000], append=time_ps[-1]).min() < -0.05 * (high - low)
+        return Span((only, low), (only, high), len(time_ps), bool(falls))
     first, last = int(run.min()), int(run.max())
     return Span((first, int(time_ps[run == first].min())), (last, int(time_ps[run == last].max())), len(time_ps))
 

@@ -82,3 +82,34 @@ def never_coincide(first: Hits, second: Hits, window_ps: float) -> bool:
     delayed = with_columns(second, time_ps=second.time_ps + int(_DELAY_WINDOWS * window_ps))
     prompt, chance = (shared_energies(first, each, window_ps).shape[1] for each in (second, delayed))
     return prompt <= chance + 4 * chance**0.5
+
+
+def boards(samples: Sequence[Hits], window_ps: float) -> list[int]:
+    """A number for each sample, which those share whose singles coincide beyond chance, as one scanner's boards' do."""
+    pool, number = _pooled(samples), list(range(len(samples)))
+    if not len(pool):
+        return number
+    source, counts = pool.labels["source"], []
+    delays_ps = np.random.default_rng(0).permutation(len(samples)) * int(5 * window_ps)
+    for time_ps in (pool.time_ps, pool.time_ps + delays_ps[source]):
+        order = np.argsort(time_ps, kind="stable")
+        close = np.flatnonzero(np.diff(time_ps[order]) < window_ps)
+        both = np.sort([source[order[close]], source[order[close + 1]]], axis=0)
+        counts.append(Counter(zip(*both.tolist(), strict=True)))
+    prompts, by_chance = counts
+    for (a, b), count in prompts.items():
+        chance = by_chance[a, b]
+        coincide = number[a] != number[b] and count > chance + 6 * (2 * chance) ** 0.5 + 20
+        if coincide and _lie_apart(samples[a], samples[b]):
+            number = [number[a] if each == number[b] else each for each in number]
+    return number
+
+
+def _lie_apart(first: Hits, second: Hits) -> bool:
+    """Two jobs of one simulation can have the very same times, but they also have hits in the same places."""
+    places = [sample.position_mm[:: 1 + len(sample) // 500] for sample in (first, second)]
+    pooled = np.concatenate(places)
+    apart = np.linalg.norm(pooled[:, None] - pooled, axis=2) + np.diag(np.full(len(pooled), np.inf))
+    is_second = np.arange(len(pooled)) >= len(places[0])
+    mixed = 2 * is_second.mean() * (1 - is_second.mean())
+    return bool((is_second[apart.argmin(axis=1)] != is_second).mean() < 0.7 * mixed)

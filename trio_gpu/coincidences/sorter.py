@@ -17,7 +17,6 @@ from ..values.account import Account
 from ..values.events import Events
 from ..values.hits import Hits, label, with_columns
 from ..values.pairs import Pairs, SideData
-from ..values.scanner import Scanner
 from ..values.threads import core_count, map_in_order
 from ..values.vertices import Status, Vertices, count_statuses
 from .groups import numbered, starts_of
@@ -163,30 +162,14 @@ class Sorter:
     def run(self, blocks: Iterable[Hits], account: Account, watch: Callable[[Sorted], None]) -> Iterator[Sorted]:
         """Enters all but the good triples in the account, and in the side data."""
         short = (hits[start : start + _MOST_SINGLES] for hits in blocks for start in range(0, len(hits), _MOST_SINGLES))
-        times: dict[int, tuple[int, int]] = {}  # by run
         for found in map_in_order(self.sort, pieces(short, self._before, self._after), self._threads, _AHEAD):
-            hits, own = found.piece
-            run = int(label(hits, "run")[0])
-            times[run] = times.get(run, (int(hits.time_ps[own.start]),))[0], int(hits.time_ps[own.stop - 1])
             account.add(found.account)
             self._side.add_accidentals(found.accidentals)
             self._side.triples += len(found.vertices)
             self._side.add_pairs(found.pairs)
-            if self._fit.scanner.dead_time_ns:
-                self._side.add_singles_by_block(_by_block(hits[own], self._fit.scanner))
             self._side.singles += found.account.singles
             watch(found)
             yield found
-        self._side.intervals_ps += times.values()
-        account.duration_s += sum(end - start for start, end in times.values()) / 1e12
-
-
-def _by_block(hits: Hits, scanner: Scanner) -> np.ndarray:
-    crystals = scanner.geometry
-    crystal = hits.labels.get("crystal")
-    if crystal is None:
-        crystal = crystals.crystal_at(hits.position_mm.T, reach_mm=0.1 * scanner.crystal_depth_mm)
-    return np.bincount(crystals.blocks(crystal[crystal >= 0]))
 
 
 def _account_of(counts: np.ndarray, failed_fits: np.ndarray, losers: int) -> Account:

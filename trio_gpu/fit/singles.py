@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..physics.detector import default_window_ps
+from ..values.account import CALIBRATE
 from ..values.hits import Hits
 from ..values.scanner import ELECTRON_KEV, Scanner
 from . import causes
@@ -33,7 +34,7 @@ def _grazing_share(hits: Hits, scanner: Scanner) -> float | None:
     return share if is_scrambled and too_many(grazing, len(first), allowed) else None
 
 
-def misfits(hits: Hits, scanner: Scanner) -> list[str]:
+def misfits(hits: Hits, scanner: Scanner, in_kev: bool = True) -> list[str]:
     """Of singles in time order."""
     sample = hits[:: 1 + len(hits) // 3000]
     sample = sample[np.isfinite(sample.position_mm).all(axis=1) & np.isfinite(sample.energy_kev)]
@@ -42,8 +43,11 @@ def misfits(hits: Hits, scanner: Scanner) -> list[str]:
     found = []
     if lie_outside(sample.position_mm, scanner):
         found.append(causes.geometry(sample.position_mm.astype(float), scanner))
-    if not 60 < (typical := float(np.median(sample.energy_kev))) < 1100:
-        found.append(f"the energies' unit is wrong: their median is {typical:.3g}, where some hundred keV are right")
+    if in_kev and not 60 < (typical := float(np.median(sample.energy_kev))) < 1100:
+        found.append(
+            f"the energies' unit is wrong: their median is {typical:.3g}, where some hundred keV are right. Name it "
+            f"with --units; or if they are raw charge, {CALIBRATE}"
+        )
     if "crystal" in hits.labels and (share := _grazing_share(hits, scanner)):
         found.append(
             f"the lines of {share:.0%} of the photopeak pairs graze the bore's wall. Unless a source lies there, the "

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..checks.spectrum import EDGES_KEV
 from ..values.pairs import Pairs, SideData, join_pairs
 from ..values.scanner import Scanner
 from .containers.arrow import our_metadata
@@ -43,6 +44,8 @@ def write_pairs(path: Path, side: SideData, scanner: Scanner, token: str) -> Non
     ]
     about = {"halvings": side.halvings, "intervals_ps": side.intervals_ps, "singles": side.singles, "token": token}
     about |= {"triples": side.triples, "singles_by_block": side.singles_by_block.tolist()}
+    about |= {"missed_by_block": side.missed_by_block.tolist()}
+    about |= {} if side.spectrum is None else {"spectrum": side.spectrum.tolist()}
     described = metadata("pairs", scanner, **about, delayed_windows=side.accidentals is not None)
     with whole_file(path) as file:
         write_to(file, WRITERS["parquet"], tables, lambda: described)
@@ -63,7 +66,9 @@ def read_pairs(path: Path, token: str, side: SideData) -> bool:
         side.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
         side.singles += int(about["singles"])
         side.triples += int(about.get("triples", 0))
-        side.add_singles_by_block(np.array(about.get("singles_by_block", []), np.int64))
+        side.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
+        if "spectrum" in about:
+            side.add_spectrum(np.array(about["spectrum"], np.int64).reshape(2, len(EDGES_KEV) - 1))
         delayed = table.filter(columns["kind"] == _DELAYED_TRIPLE)
         unknown = np.full(len(delayed), np.nan, np.float32)
         names = *_ENDS[:3], "chi2", "weight", *_COVARIANCE

@@ -110,8 +110,9 @@ def report_backgrounds(model: Model, account: Account) -> None:
 def report(model: Model, account: Account) -> None:
     acquired, photons = model.monte_carlo.acquired, model.sample.photons
     report_backgrounds(model, account)
-    if (live := live_fractions(acquired)) is not None:
-        lost = 1 - acquired.side.singles / (acquired.side.singles_by_block / np.maximum(live, 1e-3)).sum()
+    recorded = acquired.side.singles_by_block
+    if recorded.any() and (live := live_fractions(acquired)) is not None:
+        lost = 1 - recorded.sum() / (recorded / np.maximum(live[: len(recorded)], 1e-3)).sum()
         account.note(f"dead time cost {lost:.1%} of the singles, which is corrected for")
     elif acquired.scanner.dead_time_ns:
         account.warn(
@@ -120,7 +121,8 @@ def report(model: Model, account: Account) -> None:
         )
     if photons == 3 and acquired.windowed and CROSSTALK[3] not in model.others:
         _warn_of_two_photon_decays(model, account)
-    if not model.monte_carlo.body.is_air and (share := _outside_share(model)):
+    # Wrong times also put events outside the body, and the map is then not to blame.
+    if not (model.monte_carlo.body.is_air or account.needs_calibration) and (share := _outside_share(model)):
         account.warn(
             f"about {share:.0%} of the {NAMES[photons]} come from activity outside the body of the mu-map. Is the map "
             "shifted, mirrored or flipped? Its affine must give scanner millimetres; see its outline in the picture"

@@ -22,12 +22,13 @@ _UPPER = np.triu_indices(3)
 class Gaussians:
     position_mm: np.ndarray  # (N, 3)
     terms_mm2: np.ndarray  # (N, 6): the covariance's xx, xy, xz, yy, yz and zz
+    chi2: np.ndarray | None = None  # of a triple's fit
 
     def __len__(self) -> int:
         return len(self.position_mm)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Gaussians":
-        return Gaussians(self.position_mm[rows], self.terms_mm2[rows])
+        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], None if self.chi2 is None else self.chi2[rows])
 
     @property
     def covariance_mm2(self) -> np.ndarray:
@@ -44,7 +45,12 @@ def terms_of(covariance: np.ndarray) -> np.ndarray:
 
 def join_gaussians(parts: Iterable[Gaussians]) -> Gaussians:
     parts = [Gaussians(np.empty((0, 3), np.float32), np.empty((0, 6), np.float32)), *parts]
-    return Gaussians(np.concatenate([p.position_mm for p in parts]), np.concatenate([p.terms_mm2 for p in parts]))
+    position_mm, terms_mm2 = (
+        np.concatenate([p.position_mm for p in parts]),
+        np.concatenate([p.terms_mm2 for p in parts]),
+    )
+    chi2 = np.concatenate([np.empty(0, np.float32), *(p.chi2 for p in parts if p.chi2 is not None)])
+    return Gaussians(position_mm, terms_mm2, chi2 if len(chi2) == len(position_mm) else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +106,7 @@ def good_vertices(chunks: Iterable[Vertices], min_probability: float | None, acc
             status[(status == Status.OK) & (chi2 > limit)] = Status.SPURIOUS
             account.statuses.update(count_statuses(status))
             account.count_chi2(chi2)
-            yield Gaussians(position, terms)[status == Status.OK]
+            yield Gaussians(position, terms, chi2)[status == Status.OK]
 
 
 def _line(pairs: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from ..fit.probability import chi2_limit
 from ..values.errors import InputError
 from ..values.grid import Grid
-from ..values.pairs import SideData, join_pairs
+from ..values.pairs import SideData, added, join_pairs
 from ..values.scanner import Scanner
 from ..values.selection import Selection
 from .listmode import Gaussians, Term, measured, pair_gaussians
@@ -53,11 +53,11 @@ def bystander_survival(acquired: Acquired) -> float:
 
 
 def live_fractions(acquired: Acquired) -> np.ndarray | None:
-    """Of each block: one less its recorded rate times the dead time. None if the rates are unknown."""
+    """Of each block: the share of the scan for which it was neither busy nor dead. None if all always recorded."""
     side = acquired.side
-    if not (len(side.singles_by_block) and side.exposure_s()):
-        return None
-    return np.maximum(1 - side.singles_by_block / side.exposure_s() * acquired.scanner.dead_time_ns * 1e-9, 0)
+    busy = side.singles_by_block * acquired.scanner.dead_time_ns * 1e-9 / (side.exposure_s() or np.inf)
+    lost = added(busy, side.missed_by_block / max(side.singles, 1))
+    return np.maximum(1 - lost, 0) if lost.any() else None
 
 
 def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
@@ -68,7 +68,7 @@ def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
         terms = rows[:, 5:].copy()
         unknown = np.flatnonzero(np.isnan(terms[:, 0]))  # format 2 stores no covariance, so a triple lends its own
         terms[unknown] = triples.terms_mm2.take(unknown, axis=0, mode="wrap") if len(triples) else 0
-        accidentals = Term(Gaussians(rows[:, :3], terms), rows[:, 4])
+        accidentals = Term(Gaussians(rows[:, :3], terms, rows[:, 3]), rows[:, 4])
     return Sample(3, triples, accidentals, bystander_survival(acquired))
 
 

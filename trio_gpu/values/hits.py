@@ -112,4 +112,5 @@ class HitKind:
     by_crystal_id: bool = False  # they have no positions yet
     is_placed: bool = False  # the source put them in its scanner's crystals, which may have moved
     is_charge: bool = False  # their energies are in the electronics' own unit
+    is_simulated: bool = False  # by a program whose threads may each write their own stretch of one clock
     in_groups: bool = False  # a row is one of the channels that shared a photon

@@ -34,6 +34,14 @@ def join_pairs(parts: Sequence[Pairs]) -> Pairs:
     return Pairs(*map(np.concatenate, columns))
 
 
+def added(total: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Of counts by block, of which either may end sooner."""
+    both = np.zeros(max(len(total), len(more)), np.result_type(total, more))
+    for each in (total, more):
+        both[: len(each)] += each
+    return both
+
+
 @dataclass
 class SideData:
     """Gathered as the singles go by. One pair in 2^`halvings` is kept: the most that `most_pairs` allows.
@@ -41,15 +49,19 @@ class SideData:
     That limit grows to `pairs_per_triple` times the good triples so far. `accidentals` has rows of x, y, z, chi2, a
     weight and six terms of the covariance. The weights sum to the estimated number of accidental triples. It is None
     where no window could be delayed. `singles_by_block` is counted only for a scanner with a dead time.
+    `missed_by_block` counts the scanner's singles while each block was dead. `spectrum` is a sample of the pairs'
+    energies, as checks/spectrum.py takes it.
     """
 
     most_pairs: int = 0
     halvings: int = 0
     pairs: list[Pairs] = field(default_factory=list)
     accidentals: list[np.ndarray] | None = None
-    intervals_ps: list[tuple[int, int]] = field(default_factory=list)  # of each stream's first and last single
+    intervals_ps: list[tuple[int, int]] = field(default_factory=list)  # in which the scanner was recording
     singles: int = 0
     singles_by_block: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    missed_by_block: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    spectrum: np.ndarray | None = None
     triples: int = 0
     pairs_per_triple: int = 0
     _held: int = 0
@@ -76,11 +88,12 @@ class SideData:
             while self._held > most and self.halvings < 32:
                 self.halve(self.halvings + 1)
 
-    def add_singles_by_block(self, counts: np.ndarray) -> None:
-        total = np.zeros(max(len(counts), len(self.singles_by_block)), np.int64)
-        for each in (self.singles_by_block, counts):
-            total[: len(each)] += each
-        self.singles_by_block = total
+    def add_by_block(self, singles: np.ndarray, missed: np.ndarray) -> None:
+        self.singles_by_block = added(self.singles_by_block, singles)
+        self.missed_by_block = added(self.missed_by_block, missed)
+
+    def add_spectrum(self, counts: np.ndarray) -> None:
+        self.spectrum = counts if self.spectrum is None else self.spectrum + counts
 
     def cover(self, start_ps: int, end_ps: int) -> None:
         """Widen the last interval. One that ends before it starts is still empty."""

@@ -137,10 +137,11 @@ class ImageInput:
             reading.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
         )
         solver = Solver(reading, fit, options.select, acquired.side, needs_pairs=self._needs_pairs)
+        solver.needs_triples = options.photons == 3
         yield from (found for _, found in solver.chunks(options.progress))
         if not (self._needs_pairs and acquired.side.pairs):
             reading.require_triples()
-        acquired.block_readout = solver.block_readout
+        acquired.block_readout, acquired.threshold_kev = solver.block_readout, reading.threshold_kev
         acquired.selection, acquired.windowed = solver.selection, reading.account.singles > 0
         acquired.min_probability = solver.selection.min_probability if solver.selection else options.min_probability
 

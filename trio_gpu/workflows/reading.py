@@ -9,16 +9,16 @@ from ..coincidences.triples import isolated_triples
 from ..formats.containers.limits import Limits
 from ..formats.options import ReadOptions
 from ..formats.producers.sources import VertexSource
-from ..physics.detector import coarsest_step_ps
+from ..physics.detector import DEFAULT_THRESHOLD_KEV, coarsest_step_ps, thresholds_differ
 from ..values.account import Account
 from ..values.checks import unit_warnings
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events, concatenate
 from ..values.presets import PRESETS
-from ..values.scanner import Scanner
+from ..values.scanner import ELECTRON_KEV, Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
 from .inputs import Input, Opener, inputs_of
-from .runs import parts_of, runs_of
+from .runs import parts_of, runs_of, without_ids
 from .streams import EventStream, SinglesStream, Stream, StreamMaker, VertexStream
 
 
@@ -34,7 +34,10 @@ class Reading:
         self.holds_vertices = self._first[0].holds is VertexSource
         self.first_kind = self._first[0].kind, self._first[0].raw
         self.knows_scanner, self._parts = origin.scanner is not None, self._first
+        self._found_threshold_kev: float | None = None
+        self._threshold_is_seen = False
         self.as_measured = False  # a caller who needs what the scanner would report sets this
+        self.ignores_ids = False  # and one who needs singles in time order, though they have event ids, sets this
 
     @classmethod
     def of_inputs(cls, inputs: Any, scanner: ScannerLike | None, options: dict[str, Any]) -> "Reading":
@@ -52,11 +55,31 @@ class Reading:
         return [each.path for each in self.inputs]
 
     @property
-    def threshold_kev(self) -> float | None:
-        """The least energy that a hit can have, if that is known."""
+    def _stated_threshold_kev(self) -> float | None:
         stated = [kev for kev in (self.metadata.get("threshold_kev"), self.scanner.threshold_kev) if kev is not None]
         recorded, window = max(stated, default=None), self.options.energy_window_kev
         return max(window[0], recorded or 0) if window else recorded
+
+    @property
+    def threshold_kev(self) -> float | None:
+        """The least energy that a hit can have, if that is stated or the singles have shown it."""
+        return self._found_threshold_kev or self._stated_threshold_kev
+
+    def take_threshold(self, found_kev: float | None, stream: SinglesStream) -> None:
+        """Where a stream's spectrum begins."""
+        if found_kev is None or found_kev > ELECTRON_KEV:
+            return
+        text, known_kev = f"{stream.where}: the singles begin at {found_kev:.0f} keV", self.threshold_kev
+        if not thresholds_differ(found_kev, known_kev or DEFAULT_THRESHOLD_KEV):
+            self._threshold_is_seen = True
+        elif self._threshold_is_seen:
+            self.account.warn(f"{text}, but those of an earlier input at {known_kev or 30:g}; read them apart")
+        elif stream.grouping.are_as_recorded or found_kev > (known_kev or DEFAULT_THRESHOLD_KEV):
+            self._found_threshold_kev, self._threshold_is_seen = max(round(found_kev), 1), True
+            if known_kev is None:
+                self.account.note(f"{text}, which is taken as the threshold")
+            else:
+                self.account.warn(f"{text}, which is taken as the threshold in place of {known_kev:g} keV")
 
     @property
     def is_large(self) -> bool:
@@ -79,7 +102,9 @@ class Reading:
                 raise InputError(f"{part.origin.no_energies}, though {first} has energies")
             for warning in part.origin.metadata.get("warnings") or ():
                 self.account.warn(f"{path} was made with a warning: {warning!s:.1000}")
-        runs = runs_of(parts, self.options.ids, self.scanner, self.account)
+        runs = runs_of(
+            [*map(without_ids, parts)] if self.ignores_ids else parts, self.options.ids, self.scanner, self.account
+        )
         return StreamMaker(self._opener, self.scanner, self.account, on_progress, self.as_measured).streams(runs)
 
     def triples_of(self, stream: Stream) -> Iterator[Events]:

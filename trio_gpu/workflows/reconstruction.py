@@ -52,6 +52,7 @@ def write_vertices(
     reading, fit, token = solver.reading, solver.fit, secrets.token_hex(8)
     for path in filter(None, (output, pairs_file, picture)):
         check_output(path, reading.paths)
+    solver.needs_triples = pairs_file is None
     samples = SelectionPicture(fit) if picture else None
     if picture and samples:
         image_ending(picture, (".png",))

@@ -70,6 +70,13 @@ def parts_of(given: Input, opener: Opener, scanner: Scanner, account: Account, a
         ]
 
 
+def without_ids(part: Part) -> Part:
+    """Singles with event ids, to be read by their times alone."""
+    if part.kind is None or part.kind.stage != Stage.SINGLES or part.kind.by_entry:
+        return part
+    return dataclasses.replace(part, kind=dataclasses.replace(part.kind, has_ids=False))
+
+
 def _without_repeats(parts: list[Part], ids: str, window_ps: float, account: Account) -> list[Part]:
     """Of two that show the same decays at different stages, the better. Of two at one stage, the user must choose."""
     sampled = [(part, part.kind, part.sample) for part in parts if part.kind and part.sample is not None]
@@ -124,6 +131,21 @@ def _shared(parts: list[Part]) -> list[Run]:
     return [hits] * bool(hits) + [[part] for part in parts if part not in hits]
 
 
+def _with_boards_joined(runs: list[Run], window_ps: float) -> list[Run]:
+    """Each board of a scanner may write a file of its own, on one clock."""
+    of_singles = [run for run in runs if (kind := run[0].kind) and not kind.has_ids and kind.stage == Stage.SINGLES]
+    samples = {k: run[0].sample for k, run in enumerate(of_singles) if run[0].sample is not None}
+    if len(samples) < 2:
+        return runs
+    first_of: dict[object, Run] = {}
+    for k, board in zip(samples, overlap.boards(list(samples.values()), window_ps), strict=True):
+        run = of_singles[k]
+        if (first := first_of.setdefault((board, run[0].kind), run)) is not run:
+            first += run
+            run.clear()
+    return [run for run in runs if run]
+
+
 def runs_of(parts: Sequence[Part], ids: str, scanner: Scanner, account: Account) -> list[Run]:
     """In the order of each run's first part."""
     if len(parts) == 1:
@@ -146,4 +168,4 @@ def runs_of(parts: Sequence[Part], ids: str, scanner: Scanner, account: Account)
             related.append(run := [])
             runs.append(run)
         run.append(part)
-    return runs
+    return _with_boards_joined(runs, window) if ids == "auto" else runs

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.need import Response
 from ..coincidences.sorter import Sorted, Sorter
-from ..fit.singles import misfits
 from ..fit.solver import Fit
 from ..fit.verdict import SAMPLE_EVENTS, verdict
 from ..values.account import SCANNER_NOTE, Account
@@ -21,6 +21,7 @@ from ..values.scanner_values import ScannerLike
 from ..values.selection import Selection, SelectLike, as_selection
 from ..values.threads import read_ahead
 from ..values.vertices import NO_TIME, Vertices, join
+from .judging import SinglesJudge
 from .reading import Reading
 from .streams import EventStream, SinglesStream, Stream, joined_by_photon
 
@@ -55,6 +56,10 @@ class Solver:
     side: SideData = field(default_factory=SideData)
     watch: Callable[[Sorted], None] = lambda _: None
     needs_pairs: bool = True  # if the side data take any; else they get those that the input can give
+    needs_triples: bool = True
+    looks_closely: bool = False  # at more of the singles, as it does if it gathers pairs
+    response: Response | None = field(default=None, init=False)  # of the first stream of singles
+    no_triples: str = field(default="", init=False)  # why some singles can hold none
     selection: Selection | None = field(default=None, init=False)  # the one that was used, with all its limits
     backends: set[str] = field(default_factory=set, init=False)
     block_readout: bool = field(default=False, init=False)  # of any stream so far, as is the next
@@ -113,13 +118,16 @@ class Solver:
         blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in stream.blocks)
         sorter, account, sample = Sorter(fit, self.side), Account(), list[Solved]()
         self.side.add_accidentals(np.empty(0))
-        for number, found in enumerate(sorter.run(blocks, account, self.watch)):
-            if number == 0 and (wrong := misfits(found.piece.hits, fit.scanner)):
-                self.reading.account.warn(f"{stream.where}: the singles do not fit the scanner: {'; '.join(wrong)}")
+        judge = SinglesJudge(stream, self.reading, self.needs_triples, self.looks_closely or self.side.most_pairs > 0)
+        for found in sorter.run(blocks, account, self.watch):
+            judge.see(found.piece.hits)
             if sum(len(events) for events, _ in sample) < SAMPLE_EVENTS and len(found.candidates):
                 sample.append((found.candidates, found.fits))
             self.backends.update(found.fits.backend.split("+"))
             yield found.events, found.vertices
+        judge.end(self.side)
+        self.response, self.no_triples = self.response or judge.response, self.no_triples or judge.no_triples
+        account.duration_s = stream.watch.live_s
         self.reading.account.add(account)
         self.reading.account.note(
             f"there are no event ids, so triples were sought in a window of {sorter.window_ps} ps"

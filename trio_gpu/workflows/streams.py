@@ -2,20 +2,24 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
+from ..checks.watch import Watch
 from ..coincidences import ordering, steps
 from ..coincidences.calibration import Calibration
+from ..coincidences.laps import Laps, find_laps, unwrapper_for
 from ..coincidences.photons import Grouping, photons_by_id, photons_by_time
 from ..coincidences.triples import triples_by_id
 from ..formats.producers.sources import Clock, EventSource, HitSource, VertexSource
+from ..physics.detector import default_window_ps
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.events import Events
-from ..values.hits import HitKind, Hits, Stage
+from ..values.hits import HitKind, Hits, Stage, with_columns
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
 from ..values.threads import core_count, map_in_order
@@ -46,6 +50,7 @@ class SinglesStream:
     raw: bool
     blocks: Iterator[Hits]
     grouping: Grouping
+    watch: Watch  # which the blocks pass
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,7 @@ class StreamMaker:
     account: Account
     on_progress: Callable[[float], None]  # hears of each stretch of bytes read
     as_measured: bool = False  # read any steps out by block, and smear them
+    _laps: dict[Part, Laps] = field(default_factory=dict)  # of the files whose clock goes back to its start
 
     def _batches(self, part: Part, text_ids: dict[str, int]) -> Iterator:
         with self.opener.sources(part.input, self.account) as sources:
@@ -135,17 +141,50 @@ class StreamMaker:
             if kind.by_crystal_id:
                 self._check_ids(part)
             calibration = Calibration(self.scanner, kind, self.account, part.origin.where, self.opener.options.smear)
-            yield from calibration.of_batches(self._batches(part, text_ids))
+            batches = self._batches(part, text_ids)
+            if part in self._laps:
+                unwrapped = unwrapper_for(self._laps[part])
+                batches = (with_columns(hits, time_ps=unwrapped(hits.time_ps)) for hits in batches)
+            yield from calibration.of_batches(batches)
 
-    def _spans(self, part: Part) -> list[ordering.Span]:
-        spans: list[ordering.Span] = []
+    def _clock(self, part: Part) -> Iterator[Clock]:
+        unwrapped = unwrapper_for(self._laps.get(part))
         with self.opener.sources(part.input, Account()) as sources:
             source = sources[part.index]
             assert isinstance(source, HitSource)
-            for span in map_in_order(_span, source.clock() if source.clock else (), min(core_count(), 2)):
-                before = spans[-1].high if spans else _BEGINNING
-                spans.append(span or ordering.Span(before, before, 0))
+            for clock in source.clock() if source.clock else ():
+                yield clock | {"time_ps": unwrapped(clock["time_ps"])}
+
+    def _spans(self, part: Part) -> list[ordering.Span]:
+        spans: list[ordering.Span] = []
+        for span in map_in_order(_span, self._clock(part), min(core_count(), 2)):
+            before = spans[-1].high if spans else _BEGINNING
+            spans.append(span or ordering.Span(before, before, 0))
         return spans
+
+    def _laps_of(self, part: Part, spans: list[ordering.Span]) -> Laps | None:
+        spans, kind = [span for span in spans if span.rows], part.kind
+        if (
+            not (kind and spans)
+            or kind.is_simulated
+            or kind.stage != Stage.SINGLES
+            or self.opener.options.ids == "shared"
+        ):
+            return None
+        (first_run, low_ps), (last_run, high_ps) = min(s.low for s in spans), max(s.high for s in spans)
+        falls = (after.low[1] - before.high[1] < -0.05 * (high_ps - low_ps) for before, after in pairwise(spans))
+        if first_run != last_run or not (any(span.falls for span in spans) or any(falls)):
+            return None
+        stamps = (clock["time_ps"] for clock in self._clock(part))
+        return find_laps(stamps, low_ps, high_ps, sum(span.rows for span in spans), default_window_ps(self.scanner))
+
+    def _surveyed(self, part: Part) -> list[ordering.Span]:
+        spans = self._spans(part)
+        if (laps := self._laps_of(part, spans)) is None:
+            return spans
+        self._laps[part] = laps
+        (self.account.note if laps.bits else self.account.warn)(f"{part.origin.where}: {laps.described()}")
+        return self._spans(part)
 
     def _grouping(self, run: Run, kind: HitKind) -> Grouping:
         options, account = self.opener.options, self.account
@@ -191,8 +230,14 @@ class StreamMaker:
         grouping = self._grouping(run, kind)
         batches = self._hits(run, kind, {})
         spans = [span for part in run for span in survey[part]]
-        photons = photons_by_time(batches, spans, grouping)
-        return SinglesStream(str(run[0].input.path), run[0].raw or grouping.by_block, photons, grouping)
+        if len(run) > 1 and any(self._laps[part].bits is None for part in run if part in self._laps):
+            self.account.warn(
+                f"{run[0].origin.where}: the clocks of its run's files restart, so their singles may not line up; give "
+                "them one clock that only rises"
+            )
+        watch = Watch(self.scanner, str(run[0].input.path), self.account)
+        photons = watch.passed(photons_by_time(batches, spans, grouping))
+        return SinglesStream(watch.where, run[0].raw or grouping.by_block, photons, grouping, watch)
 
     def _chained(self, runs: list[Run], survey: Survey) -> list[Run]:
         """Files of singles that follow each other in time are one run, whatever their names."""
@@ -214,7 +259,7 @@ class StreamMaker:
         return EventStream(where, part.raw, self._batches(part, {}))
 
     def streams(self, runs: list[Run]) -> Iterator[Stream]:
-        survey = {part: self._spans(part) for run in runs for part in run if part.kind and not part.kind.has_ids}
+        survey = {part: self._surveyed(part) for run in runs for part in run if part.kind and not part.kind.has_ids}
         for run in self._chained(runs, survey) if self.opener.options.ids == "auto" else runs:
             kind = run[0].kind
             if kind is None:

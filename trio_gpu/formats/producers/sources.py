@@ -96,6 +96,7 @@ def _hit_source(table: Table, layout: Layout, origin: Origin) -> HitSource:
 
     kind = layout.producer.kind(table.name, layout.columns)
     kind = dataclasses.replace(kind, by_crystal_id="crystal" in layout.columns, is_charge=layout.is_charge)
+    kind = dataclasses.replace(kind, is_simulated=layout.producer.name.startswith("GATE"))
     if layout.columns["t"].name in table.nested:
         raw = kind.raw and bool(layout.producer.name)
         kind = dataclasses.replace(kind, has_ids=True, raw=raw, by_entry=True)
