@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.projection import footprint_voxels
+from ..checks.detector import FEWEST_FOR_THRESHOLD
 from ..physics.body import MATTER_PER_CM
-from ..physics.detector import threshold_for
+from ..physics.detector import threshold_for, thresholds_differ
 from ..simulation.truth import averaged
 from ..values.account import Account
 from ..values.errors import InputError
@@ -18,6 +19,7 @@ from ..values.progress import progress_bar
 from ..values.vertices import Vertices
 from . import mlem
 from .checks import check_overlap, report
+from .comparison import compare_chi2, compare_spectra
 from .field import Extent, field_of_view
 from .listmode import Gaussians, good_vertices, join_gaussians
 from .model import Model, coarse_grid, first_model, matched, rough_model, to_simulate, with_crosstalk
@@ -32,9 +34,12 @@ _SIMULATED_PER_EVENT = {2: 0.5, 3: 1}  # by photons; pairs have less background
 _FEWEST_FOR_ROUGH_IMAGE = 200
 
 
-def threshold_of(acquired: Acquired, options: ImageOptions) -> float:
-    given = acquired.threshold_kev if options.threshold_kev is None else options.threshold_kev
-    return threshold_for(acquired.scanner, given)
+def threshold_of(acquired: Acquired, options: ImageOptions, account: Account) -> float:
+    known, given = threshold_for(acquired.scanner, acquired.threshold_kev), options.threshold_kev
+    is_seen = acquired.threshold_kev is not None or acquired.side.singles >= FEWEST_FOR_THRESHOLD
+    if given is not None and is_seen and thresholds_differ(given, known):
+        account.warn(f"the threshold was given as {given:g} keV, but the data begin at about {known:g}; leave it out")
+    return known if given is None else threshold_for(acquired.scanner, given)
 
 
 def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> float:
@@ -74,7 +79,7 @@ class Reconstruction:
         self.grid = fov.padded(margin)
         self.crop = tuple(slice(m, m + n) for m, n in zip(margin, fov.shape, strict=True))
         self.grid.check_size(options.volumes(), options.most_voxels, "with its margin, the grid")
-        self.threshold_kev = threshold_of(self.acquired, options)
+        self.threshold_kev = threshold_of(self.acquired, options, self.account)
         self.per_decay = _per_decay(self.acquired, options, self.account)
         self._check_work()
         self.model: Model | None = None
@@ -121,6 +126,15 @@ class Reconstruction:
         subsets = mlem.in_subsets(mlem.rows_of(sample.events, self.grid, model), self.options.subsets)
         return mlem.Likelihood(subsets, chance, model.first_guess(self.grid) if model else None)
 
+    def _judge(self, model: Model) -> None:
+        """The triples' chi2 comes last, since what the other checks find can be its cause."""
+        pairs, triples = (model, self.other) if self.sample.photons == 2 else (self.other, model)
+        if pairs:
+            compare_spectra(pairs, triples, self.account)
+        report(model, self.account)
+        if triples is model:
+            compare_chi2(model, self.account)
+
     def _report(self, unseen: int) -> None:
         scanner, account = self.acquired.scanner, self.account
         if unseen:
@@ -137,7 +151,7 @@ class Reconstruction:
             f"long, with a {self.threshold_kev:g} keV threshold; {covered}"
         )
         if self.model:
-            report(self.model, account)
+            self._judge(self.model)
             matter = averaged(self.model.monte_carlo.body.per_cm, self.model.grid, [0]) > MATTER_PER_CM
             matter_mm3 = matter.sum() * self.model.grid.voxel_mm**3
             if len(self.sample.events) < matter_mm3 / self.grid.voxel_mm**3 and not self.options.smooth_fwhm_mm:

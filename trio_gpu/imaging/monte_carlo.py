@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.world import world_of
+from ..checks.spectrum import partner_spectrum
 from ..coincidences.pieces import Piece
 from ..coincidences.sorter import Sorter
 from ..coincidences.triples import triples_by_id
@@ -96,7 +97,7 @@ class MonteCarlo:
             fitted = [(events, self._fit(*events.arrays)) for events in triples_by_id([by_decay], Account())]
         return [
             Term(
-                Gaussians(vertices.position_mm, terms_of(vertices.covariance_mm2)),
+                Gaussians(vertices.position_mm, terms_of(vertices.covariance_mm2), vertices.chi2),
                 np.ones(len(vertices), np.float32),
                 np.column_stack([events.labels[name] for name in TRUTH]),
                 events.labels["true_kind"] == Kind.TRUE,
@@ -104,14 +105,24 @@ class MonteCarlo:
             for events, vertices in fitted
         ]
 
+    def _singles(self, activity: Activity, photons: int, rng: np.random.Generator) -> Hits:
+        clock = np.arange(CHUNK) * min(self._sorter.spacing_ps, 10**12 // CHUNK)
+        return self._detection.singles(Decays(clock, activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1")), rng)
+
+    def spectrum(self, activity: Activity, photons: int, chunks: int) -> np.ndarray:
+        """The partners' energies, from so many chunks of decays."""
+
+        def chunk(number: int) -> np.ndarray:
+            hits = self._singles(activity, photons, np.random.default_rng([photons, number]))
+            return partner_spectrum(hits, self.acquired.scanner)[0]
+
+        return np.sum(list(in_steps(chunk, range(chunks), self.options, "simulating the spectrum")), axis=0)
+
     def events(self, activity: Activity, photons: int, taken_as: int, decays: float, seed: int) -> Term:
         """Of `taken_as` hits, from about so many decays into `photons`. Their weights are for the whole activity."""
 
         def chunk(number: int) -> list[Term]:
-            rng = np.random.default_rng([seed, photons, taken_as, number])
-            clock = np.arange(CHUNK) * min(self._sorter.spacing_ps, 10**12 // CHUNK)
-            drawn = Decays(clock, activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1"))
-            hits = self._detection.singles(drawn, rng)
+            hits = self._singles(activity, photons, np.random.default_rng([seed, photons, taken_as, number]))
             return self._pairs(hits) if taken_as == 2 else self._triples(hits)
 
         chunks = max(math.ceil(decays / CHUNK), 1)

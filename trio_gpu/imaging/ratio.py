@@ -12,6 +12,7 @@ from ..values.image import Ratio, Region
 from ..values.vertices import Vertices
 from ..values.volume import Volume
 from .checks import checked_labels, report_backgrounds
+from .comparison import compare_chi2
 from .field import Extent, field_of_view
 from .images import Reconstruction
 from .lattice import in_window, resampled
@@ -108,6 +109,7 @@ def ratio_of(
     triples = problem.other or first_model(sample, pairs.monte_carlo, pairs.grid)
     triples, reference = _at_reference(triples, two_photon)
     report_backgrounds(triples, account)
+    compare_chi2(triples, account)
 
     fit, factor = region_ratios(triples, pairs, two_photon, reference, labels, named), 1.0
     fit = _where_enough(fit, triples.activity.sum() / two_photon.total)
