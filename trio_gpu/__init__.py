@@ -17,7 +17,9 @@ from .version import __version__
 from .workflows.batch import reconstruct
 
 if TYPE_CHECKING:
+    from .workflows.calibrations import calibrate_files
     from .workflows.campaign import run_campaign
+    from .workflows.checks import check_files
     from .workflows.client import Client
     from .workflows.images import image_files, make_image
     from .workflows.ratios import ratio_files
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 
 # These need Arrow, which is slow to import, so they load on first use.
 _LATE = {
+    "calibrate_files": "workflows.calibrations",
+    "check_files": "workflows.checks",
     "Client": "workflows.client",
     "EventReader": "workflows.reading",
     "image_files": "workflows.images",
@@ -53,6 +57,8 @@ __all__ = [
     "Status",
     "Vertices",
     "__version__",
+    "calibrate_files",
+    "check_files",
     "image_files",
     "make_image",
     "ratio_files",

@@ -8,7 +8,6 @@ from decimal import Decimal
 from typing import Any
 
 from ..interface import backends
-from ..values.account import Account
 from ..values.errors import InputError
 from ..values.presets import PRESETS
 from ..values.selection import SELECTIONS
@@ -29,8 +28,8 @@ def print_warning(text: object) -> None:
     print(f"warning: {printable(str(text))}", file=sys.stderr)
 
 
-def print_account(account: Account) -> None:
-    """Its warnings were printed as they were raised."""
+def print_account(account: Any) -> None:
+    """Or anything else with a summary. Its warnings were printed as they were raised."""
     print("\n".join(map(printable, account.summary().split("\n"))))
 
 

@@ -1,0 +1,42 @@
+"""`trio calibrate` and `trio check`"""
+
+import argparse
+from typing import Any
+
+from .. import calibrate_files, check_files
+from . import arguments as shared
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("check", help="check a scan's clock, detector and calibration")
+    parser.set_defaults(run=run_check)
+    parser.add_argument("inputs", nargs="+", metavar="IN", help="files of singles, in any supported format")
+    parser.add_argument("-o", "--output", metavar="REPORT.html", help="also write a report with pictures")
+    shared.add_scanner(parser, from_file=True)
+    shared.add_backend(parser)
+    shared.add_reading(parser)
+
+    parser = commands.add_parser("calibrate", help="find a scanner's gains, time offsets and resolutions")
+    parser.set_defaults(run=run_calibrate)
+    parser.add_argument("inputs", nargs="+", metavar="IN", help="singles of a phantom, a study or a blank scan")
+    text = "the calibrated scanner; its crystal table and a picture are written beside it"
+    parser.add_argument("-o", "--output", required=True, metavar="NEW.toml", help=text)
+    text = "a preset or a file, as trio scanner takes; default: the one that the input records"
+    parser.add_argument("--scanner", help=text)
+    shared.add_reading(parser)
+
+
+def run_check(arguments: argparse.Namespace) -> None:
+    options = shared.chosen(arguments, "output scanner backend threads") | shared.reading(arguments)
+    account = check_files(arguments.inputs, **options, progress=True)
+    shared.print_account(account)
+    print(f"warnings: {len(account.warnings) or 'none'}")
+    if arguments.output:
+        print(f"wrote {shared.printable(arguments.output)}")
+
+
+def run_calibrate(arguments: argparse.Namespace) -> None:
+    options = shared.chosen(arguments, "output scanner") | shared.reading(arguments)
+    calibration = calibrate_files(arguments.inputs, **options, progress=True)
+    shared.print_account(calibration)
+    print(shared.printable(f"wrote {', '.join(map(str, calibration.files))}"))
