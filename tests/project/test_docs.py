@@ -1,6 +1,10 @@
 """The docs' Python runs, their links lead somewhere, and their tables are whole."""
 
+import csv
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 from conftest import HERE
@@ -10,16 +14,30 @@ from trio_gpu import Status
 
 ROOT = HERE.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+OWN_DATA = ROOT / "docs/your-data.md"
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page", [page for page in PAGES if "```python" in page.read_text() and page != OWN_DATA], ids=lambda page: page.name
 )
 def test_the_python_examples_run(page, service, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(code.replace("http://127.0.0.1:8000", service.url), names := {})
     assert names["v"].counts()["ok"] > 0
+
+
+@pytest.mark.slow
+def test_the_way_from_a_raw_file_to_a_calibrated_fraction(tmp_path):
+    environment, said = os.environ | {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"}, []
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", OWN_DATA.read_text(), re.DOTALL):
+        command = [sys.executable, "-c", code] if language == "python" else ["sh", "-ec", code]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, done.stderr
+        said.append(done.stderr)
+    assert ["warning" in text for text in said] == [False, False, True, False, False], said
+    (whole,) = csv.DictReader((tmp_path / "F.regions.csv").read_text().splitlines())
+    assert float(whole["fraction"]) == pytest.approx(0.1, rel=0.08)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
