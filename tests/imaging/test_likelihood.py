@@ -76,6 +76,8 @@ def test_bystanders_veto_as_many_triples_as_is_corrected_for():
     assert clean[1] == pytest.approx(clean[0], rel=0.04)
 
 
+# A known false alarm of the scatter's comparison: see docs/checks.md.
+@pytest.mark.filterwarnings("ignore:the model does not match the data. just below the photopeak")
 def test_the_level_holds_under_a_strong_prior_and_few_iterations(tmp_path):
     phantom = Phantom((Insert((0.4, 0, 0), 0.3, activity=20),), 50, fraction=1)
     scan = phantom.scan(tmp_path, 1, 1.5e6, intrinsic_mbq=0)
@@ -95,7 +97,7 @@ def test_a_source_that_decays_is_given_at_the_start(tmp_path):
     phantom, half_life_s = Phantom(radius_mm=45), 0.1
     singles = phantom.scan(tmp_path, 10, 2e6, intrinsic_mbq=0).to_arrow()
     time_ps = singles["t_ps"].to_numpy()
-    draw = np.random.default_rng(0).random(time_ps[-1] // 10**7 + 1)[time_ps // 10**7]  # coincidences stay together
+    draw = np.random.default_rng(0).random(time_ps[-1] // 10**5 + 1)[time_ps // 10**5]  # coincidences stay together
     decaying = singles.filter(pa.array(draw < 0.5 ** (time_ps / 1e12 / half_life_s)))
     options = {"photons": 2, "voxel_mm": 8, "iterations": 5, "bq_per_ml": True, "half_life_s": half_life_s}
     image = image_files(decaying, mu_map=phantom.mu_map(), **options, **SMALL)
