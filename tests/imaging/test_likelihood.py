@@ -76,8 +76,6 @@ def test_bystanders_veto_as_many_triples_as_is_corrected_for():
     assert clean[1] == pytest.approx(clean[0], rel=0.04)
 
 
-# A known false alarm of the scatter's comparison: see docs/checks.md.
-@pytest.mark.filterwarnings("ignore:the model does not match the data. just below the photopeak")
 def test_the_level_holds_under_a_strong_prior_and_few_iterations(tmp_path):
     phantom = Phantom((Insert((0.4, 0, 0), 0.3, activity=20),), 50, fraction=1)
     scan = phantom.scan(tmp_path, 1, 1.5e6, intrinsic_mbq=0)

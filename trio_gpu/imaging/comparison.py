@@ -11,7 +11,7 @@ from ..values.account import CALIBRATE, Account
 from ..values.errors import need
 from ..values.scanner import ELECTRON_KEV
 from .listmode import Term, measured
-from .model import Model
+from .model import CROSSTALK, Model, with_crosstalk
 from .monte_carlo import CHUNK, Activity
 
 _MATTERS, _SIGNIFICANT = 0.05, 4  # a change of the result, and the standard errors by which it must be passed
@@ -106,10 +106,12 @@ def _simulated_spectrum(pairs: Model, triples: Model | None) -> np.ndarray:
     chunks = min(math.ceil(_SIMULATED_PAIRS / per_chunk), _MOST_CHUNKS)
     spectrum = monte_carlo.spectrum(two_photon, 2, chunks).astype(float)
     if triples and (ratio := float(triples.activity.sum()) / two_photon.total) > 0.02:
-        fewer = min(math.ceil(chunks * ratio), _MOST_CHUNKS)
-        spectrum += (
-            monte_carlo.spectrum(Activity([(triples.activity, triples.grid)]), 3, fewer) * chunks * ratio / fewer
-        )
+        three_photon, fewer = Activity([(triples.activity, triples.grid)]), min(math.ceil(chunks * ratio), _MOST_CHUNKS)
+        if (
+            CROSSTALK[2] not in pairs.others
+        ):  # so the pairs that three-photon decays gave were taken for two-photon ones
+            spectrum *= with_crosstalk(pairs, three_photon).genuine_count / pairs.genuine_count
+        spectrum += monte_carlo.spectrum(three_photon, 3, fewer) * chunks * ratio / fewer
     return spectrum
 
 
