@@ -69,7 +69,8 @@ class ImageOptions:
         for name in ("seconds", "half_life_s"):
             number_within(name, 1 if getattr(self, name) is None else getattr(self, name), 1e-12, 1e20)
         if not 0 <= self.smooth_fwhm_mm <= 50 * abs(self.voxel_mm):
-            raise InputError(f"smooth_fwhm_mm must be from 0 to 50 voxels, not {self.smooth_fwhm_mm}", "smooth_fwhm_mm")
+            allowed = f"from 0 to {50 * abs(self.voxel_mm):g} mm, which is 50 voxels"
+            raise InputError(f"smooth_fwhm_mm must be {allowed}, not {self.smooth_fwhm_mm}", "smooth_fwhm_mm")
         self.grid().check_size(self.volumes(), self.most_voxels)
         if self.body is not None and self.method != "mlem":
             raise InputError("a histogram cannot be corrected; a mu-map needs the method mlem", "method")
