@@ -21,6 +21,7 @@ class Fault(NamedTuple):
 FAULTS = {
     "Gaussian": Fault("imaging/mlem.py", "slopes = x_per_y,", "slopes = -x_per_y,", "dense_gaussian and numpy"),
     "acceptance": Fault("imaging/sensitivity.py", "volume *= coverage_on(", "coverage_on(", "acceptance_follows"),
+    "ripple": Fault("imaging/sensitivity.py", "volume *= ripple(", "ripple(", "gaps_face_gaps"),
     "survival": Fault("imaging/attenuation.py", "sum(axis=0)[energy]", "sum(axis=0)[0 * energy + 511]", "ball_of"),
     "survival's slope": Fault("imaging/model.py", "position_mm + shift,", "position_mm,", "get_out_more_easily"),
     "scatter": Fault("imaging/model.py", "return genuine.scaled(", "return genuine[genuine.clean].scaled(", "truly_sc"),

@@ -16,6 +16,9 @@ PANELS = Scanner(
 )
 # Long enough to see many triples.
 BARREL = Scanner(radius_mm=150, **_BLOCKS, layout=_GAPS | {"sides": 12, "blocks_around": 3, "blocks_along": 16})
+# Faces of 50 mm, with gaps of 10 mm around and along.
+_WIDE = {"crystal_gap_mm": 0.2, "block_gap_mm": 10, "sides": 16, "blocks_around": 1, "blocks_along": 4}
+GAPPED = Scanner(radius_mm=150, **_BLOCKS | {"block_around": 12, "block_along": 10}, crt_ps=250, layout=_WIDE)
 
 
 def table_of(scanner):

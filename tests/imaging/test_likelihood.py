@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 from conftest import HERE
 from phantoms import QUADRA, Insert, Phantom
-from scanners import table_of, with_columns
+from scanners import GAPPED, table_of, with_columns
 
 from trio_gpu import image_files, ratio_files, reconstruct_files, simulate_scan
 from trio_gpu.imaging.samples import Acquired, bystander_survival
@@ -81,6 +81,15 @@ def test_the_level_holds_under_a_strong_prior_and_few_iterations(tmp_path):
     scan = phantom.scan(tmp_path, 1, 1.5e6, intrinsic_mbq=0)
     image = image_files(scan, mu_map=phantom.mu_map(), voxel_mm=7, prior_strength=1, iterations=5, fov_mm=(140,) * 3)
     assert image.data.sum() == pytest.approx(1.5e6, rel=0.025)
+
+
+def test_wide_gaps_leave_no_rings_in_an_image_of_pairs(tmp_path):
+    phantom = Phantom(radius_mm=45)
+    scan = phantom.scan(tmp_path, 1, 6e6, GAPPED)
+    image = image_files(scan, mu_map=phantom.mu_map(), photons=2, voxel_mm=3, **SMALL)
+    x, y, z = np.indices(image.data.shape) * 3 + image.affine[:3, 3, None, None, None]
+    rings = np.array([image.data[(np.hypot(x, y) // 6 == k) & (np.abs(z) < 36)].mean() for k in range(6)])
+    assert np.abs(rings / rings.mean() - 1).max() < 0.2, rings / rings.mean()
 
 
 def test_dead_time(tmp_path):

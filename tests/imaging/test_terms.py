@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from phantoms import QUADRA
 from plant_faults import FAULTS, ROOT
-from scanners import BARREL, table_of, with_columns
+from scanners import BARREL, GAPPED, table_of, with_columns
 
 from trio_gpu import reconstruct, simulate_scan
 from trio_gpu.imaging.attenuation import survival
@@ -14,7 +14,7 @@ from trio_gpu.imaging.monte_carlo import Activity, MonteCarlo
 from trio_gpu.imaging.options import ImageOptions
 from trio_gpu.imaging.samples import Acquired, Sample
 from trio_gpu.imaging.sensitivity import sensitivity
-from trio_gpu.physics.body import water_cylinder
+from trio_gpu.physics.body import AIR, water_cylinder
 from trio_gpu.physics.decay import three_photons
 from trio_gpu.simulation import Cylinder, Kind
 from trio_gpu.values.account import Account
@@ -43,6 +43,17 @@ def test_acceptance_follows_the_crystals_efficiencies(photons):
         for efficiency in (1, 0.5, x > 0)
     )
     assert halved / whole == pytest.approx(0.5**photons, rel=0.01) and one_side < 0.05 * whole
+
+
+def test_more_pairs_are_seen_where_gaps_face_gaps():
+    """Beside simulated pairs from single voxels, on the axis and off it, in a gap's plane and between two."""
+    monte_carlo = MonteCarlo(Acquired(GAPPED), AIR, 30, ImageOptions())
+    seen = []
+    for place in [(0, 0, 0), (0, 0, 15), (0, 0, 30), (16, 0, 0), (22, 0, 15), (30, 0, 0)]:
+        voxel = Grid.covering((3,) * 3, 3, place)
+        pairs = monte_carlo.events(Activity([(np.ones((1, 1, 1)), voxel)]), 2, 2, 250_000, seed=0)
+        seen.append(pairs.weight.sum() / sensitivity(GAPPED, 30, voxel, 2).item())
+    assert seen == pytest.approx([np.mean(seen)] * 6, rel=0.07)
 
 
 def test_a_triple_came_from_where_its_photons_get_out_more_easily():

@@ -14,6 +14,7 @@ from ..values.grid import Grid
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
 from ..values.threads import slices
+from .gaps import ripple_at
 
 _RISES, _AROUND = 40, 96  # directions
 _NODES = (11, 11, 7)  # over the bore, along x, y and z
@@ -38,13 +39,19 @@ def _nodes_mm(scanner: Scanner) -> list[np.ndarray]:
     return [np.linspace(-size, size, count) for size, count in zip(half, _NODES, strict=True)]
 
 
+def _node_places_mm(scanner: Scanner) -> np.ndarray:
+    """(xyz, x, y, z). Those in the corners are drawn into the bore."""
+    nodes = np.array(np.meshgrid(*_nodes_mm(scanner), indexing="ij"))
+    nodes[:2] *= np.minimum(1, 0.95 * scanner.radius_mm / np.maximum(np.hypot(nodes[0], nodes[1]), 1e-9))
+    return nodes
+
+
 @lru_cache(maxsize=2)
 def _chances(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
     """(node, direction): the chance that a ray is recorded if it stops at once, and whether it meets the ring."""
     rng, world = np.random.default_rng(0), world_of(scanner, AIR, black_tables(_BLACK_PER_MM))
     directions, key, chances = _directions(rng), new_key(rng), recording_chances(scanner.geometry)
-    nodes = np.array(np.meshgrid(*_nodes_mm(scanner), indexing="ij")).reshape(3, -1)
-    nodes[:2] *= np.minimum(1, 0.95 * scanner.radius_mm / np.maximum(np.hypot(nodes[0], nodes[1]), 1e-9))
+    nodes = _node_places_mm(scanner).reshape(3, -1)
     rays, backend = np.vstack([directions, directions, np.full(directions.shape[1], 511)]), backends.on_cpu()
     recorded, in_ring = np.zeros((2, nodes.shape[1], directions.shape[1]), np.float32)
     for number, node in enumerate(nodes.T):
@@ -67,6 +74,13 @@ def coverage_at_nodes(scanner: Scanner, directions: np.ndarray) -> np.ndarray:
     one_recorded = recorded.sum(axis=0) / np.maximum(in_ring.sum(axis=0), 1)
     coverage = np.where(all_in_ring > 0, all_recorded / np.maximum(all_in_ring, 1), one_recorded)
     return coverage.reshape(_NODES)
+
+
+def ripple_at_nodes(scanner: Scanner) -> np.ndarray:
+    """(x, y, z): as much of the pairs' ripple as the nodes see. Two opposite rays lie anywhere in their cells."""
+    x, y, z = _node_places_mm(scanner)
+    blur_mm = np.pi * scanner.radius_mm / _AROUND / 6**0.5
+    return np.moveaxis(ripple_at(scanner, x[..., 0], y[..., 0], z[0, 0], blur_mm), 0, -1)
 
 
 def coverage_on(grid: Grid, scanner: Scanner, at_nodes: np.ndarray) -> np.ndarray:

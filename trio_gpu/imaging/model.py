@@ -18,7 +18,7 @@ from .lattice import filled_mm3, histogram, rebinned, resampled, sampled, smooth
 from .listmode import Gaussians, Term, join_terms
 from .monte_carlo import Activity, MonteCarlo
 from .samples import Sample
-from .sensitivity import sensitivity
+from .sensitivity import ripple, sensitivity
 
 SIMULATED_PER_EVENT = 5  # so that a simulated term adds a fifth to the data's variance
 ROUGH_EVENTS = 150_000  # of the sample, for a rough image
@@ -121,9 +121,10 @@ def _density(term: Term, grid: Grid) -> np.ndarray:
 
 
 def _level(model: Model) -> np.ndarray:
-    """b / s, in decays per mm3."""
+    """b / s, in decays per mm3. The gaps' ripple is in both, and cancels."""
     background = np.sum([_density(term, model.grid) for term in model.backgrounds.values()], axis=0)
     chance = np.maximum(model.acceptance, 0.02 * model.acceptance.max()) * model.survival
+    chance /= ripple(model.monte_carlo.acquired.scanner, model.grid, model.sample.photons)
     return background / chance / model.grid.voxel_mm**3
 
 

@@ -109,6 +109,14 @@ class MonteCarlo:
         clock = np.arange(CHUNK) * min(self._sorter.spacing_ps, 10**12 // CHUNK)
         return self._detection.singles(Decays(clock, activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1")), rng)
 
+    def hits_mm(self, activity: Activity, chunks: int) -> np.ndarray:
+        """(xyz, n): where the singles are recorded, from so many chunks of two-photon decays."""
+
+        def chunk(number: int) -> np.ndarray:
+            return self._singles(activity, 2, np.random.default_rng(number)).position_mm.T
+
+        return np.concatenate(list(in_steps(chunk, range(chunks), self.options, "simulating the gaps")), axis=1)
+
     def spectrum(self, activity: Activity, photons: int, chunks: int) -> np.ndarray:
         """The partners' energies, from so many chunks of decays."""
 

@@ -9,7 +9,8 @@ from ..physics.decay import isotropic, three_photons
 from ..values.geometry.ring import Ring
 from ..values.grid import Grid
 from ..values.scanner import Scanner
-from .coverage import coverage_at_nodes, coverage_on
+from .coverage import coverage_at_nodes, coverage_on, ripple_at_nodes
+from .gaps import ripple_at
 
 _DECAYS, _RADII, _HEIGHTS = 100_000, 13, 513
 
@@ -25,7 +26,21 @@ def _directions(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndar
 
 @lru_cache(maxsize=8)
 def _coverage(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
-    return coverage_at_nodes(scanner, _directions(scanner, threshold_kev, photons))
+    """At the nodes, less its ripple."""
+    coverage = coverage_at_nodes(scanner, _directions(scanner, threshold_kev, photons))
+    return coverage / ripple_at_nodes(scanner) if photons == 2 else coverage
+
+
+def ripple(scanner: Scanner, grid: Grid, photons: int) -> np.ndarray | float:
+    """Three photons do not line up, and see the gaps only on average."""
+    if photons != 2 or isinstance(scanner.geometry, Ring):
+        return 1.0
+    x, y, z = _from_centre_mm(scanner, grid)
+    return ripple_at(scanner, x, y[:, None], z, blur_mm=grid.voxel_mm / 12**0.5)
+
+
+def _from_centre_mm(scanner: Scanner, grid: Grid) -> list[np.ndarray]:
+    return [grid.axis_mm(axis) - middle for axis, middle in enumerate(scanner.geometry.envelope.centre_mm)]
 
 
 @lru_cache(maxsize=8)
@@ -47,7 +62,7 @@ def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int
     """A (z, y, x) volume. It is zero outside the bore, and where it is under 2% of its peak."""
     table = _table(scanner, threshold_kev, photons)
     radii, heights = np.linspace(0, scanner.radius_mm, _RADII), np.linspace(-0.5, 0.5, _HEIGHTS) * scanner.length_mm
-    x, y, z = (grid.axis_mm(axis) - middle for axis, middle in enumerate(scanner.geometry.envelope.centre_mm))
+    x, y, z = _from_centre_mm(scanner, grid)
     by_z = np.array([np.interp(z, heights, row, left=0, right=0) for row in table]).T
     radius = np.hypot(x, y[:, None])
     volume = np.empty(grid.shape[::-1], np.float32)
@@ -59,4 +74,5 @@ def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int
         volume *= coverage_on(grid, scanner, coverage)
         peak *= np.median(coverage)
     volume[volume < 0.02 * peak] = 0
+    volume *= ripple(scanner, grid, photons)
     return volume
