@@ -39,6 +39,7 @@ def singles_of(events, spacing_ps=10**6):
 
 
 @pytest.mark.parametrize(("mbq", "kept", "clean"), [(10, 0.85, 0.55), (100, 0.8, 0.25)])
+@pytest.mark.slow
 def test_a_real_scan_keeps_its_clean_triples(mbq, kept, clean):
     tally = measure_scans.selected(water_scan(mbq, 8e6), 100)
     assert tally["kept"] >= kept * tally["clean in all"] and tally["TRUE"] >= clean * tally["near"]

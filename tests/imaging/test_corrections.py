@@ -80,6 +80,7 @@ def test_the_ratio_from_singles_and_from_a_campaign(folder, trio, tmp_path):
     np.testing.assert_allclose([region.fraction for region in again.regions], odds / (1 + odds), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_bq_per_ml_with_a_half_life_and_a_mirrored_map(folder):
     options = {"photons": 2, "voxel_mm": 8, "fov_mm": "auto", "iterations": 5, "most_pairs": 100_000}
     image = image_files(folder / "whole.arrow", mu_map=folder / "mu.nii", bq_per_ml=True, half_life_s=0.2, **options)

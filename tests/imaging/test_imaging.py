@@ -49,6 +49,7 @@ def test_backends_agree_and_the_likelihood_never_falls(backend):
 
 
 @pytest.mark.parametrize(("centre", "axis"), [((0, 0, 0), 0), ((150, -60, 200), 1)])
+@pytest.mark.slow
 def test_two_points_6_mm_apart(centre, axis):
     valley, offset = measure_images.two_points(centre, axis)
     assert valley < 0.6 and offset < 0.7

@@ -35,6 +35,7 @@ def test_survival_from_the_centre_of_a_ball_of_water(photons):
 
 
 @pytest.mark.parametrize("photons", [2, 3])
+@pytest.mark.slow
 def test_acceptance_follows_the_crystals_efficiencies(photons):
     """A decay at the centre has a photon on each side of any plane."""
     grid, x = Grid.covering((4,) * 3, 4, (0, 0, 0)), table_of(BARREL)["x_mm"]
@@ -72,6 +73,7 @@ def test_a_triple_came_from_where_its_photons_get_out_more_easily():
     assert 0.8 < truly < 2.5 and 1 < modelled < 4
 
 
+@pytest.mark.slow
 def test_the_background_is_as_many_triples_as_truly_scattered():
     scan = simulate_scan(
         Cylinder(60, 100), QUADRA, activity_mbq=1, seconds=0.5, water_cylinder=(80, 120), three_photon_fraction=1

@@ -86,6 +86,7 @@ def wait_until_idle(service):
 
 
 @pytest.mark.parametrize("path", [SLOW_IMAGE, SLOW_IMAGE + "&mu_map=air"])
+@pytest.mark.slow
 def test_abandoned_images_free_the_cpu_and_the_queue(path):
     body = arrow_body(simulate(100_000))
     with serve(max_voxel_visits=1e13) as service:
@@ -100,6 +101,7 @@ def test_abandoned_images_free_the_cpu_and_the_queue(path):
 
 
 @pytest.mark.parametrize("path", ["/v1/reconstruct", SLOW_IMAGE])
+@pytest.mark.slow
 def test_neither_a_peer_that_stops_reading_nor_long_work_blocks_the_exit(path):
     body = arrow_body(simulate(400_000))
     with serve(shutdown_seconds=1, stall_seconds=600, max_voxel_visits=1e13) as service, sent(service, body, path):
@@ -108,6 +110,7 @@ def test_neither_a_peer_that_stops_reading_nor_long_work_blocks_the_exit(path):
         assert service.process.wait(15) == 0
 
 
+@pytest.mark.slow
 def test_the_exit_after_a_gpu_fault_has_the_same_deadline(tmp_path):
     require(shutil.which("c++"), "a C++ compiler")
     env = {"PYTHONPATH": str(DOUBLE), "CUPY_DOUBLE_FAIL_WHEN": str(tmp_path / "now")}

@@ -112,6 +112,7 @@ def test_the_crosshair_reads_the_nifti_and_no_axis_is_mirrored(page, service, tm
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+@pytest.mark.slow
 def test_cancel_frees_the_cpu(page):
     with serve(max_voxel_visits=1e13) as service:
         page.goto(service.url)
@@ -125,6 +126,7 @@ def test_cancel_frees_the_cpu(page):
         assert any(psutil.Process(service.process.pid).cpu_percent(0.5) < 10 for _ in range(10))
 
 
+@pytest.mark.slow
 def test_a_real_scan_shows_its_cut_flow_and_a_mistake_its_banner(page, service, tmp_path):
     page.goto(service.url)
     page.check("#from-scan")
@@ -149,6 +151,7 @@ def test_the_openapi_example_runs_offline(page, service):
     expect(page.locator(".live-responses-table")).to_contain_text('"position_mm"')
 
 
+@pytest.mark.slow
 def test_a_scanner_s_files_serve_a_simulated_scan(page, service, tmp_path):
     pyarrow.parquet.write_table(pyarrow.table(table_of(BARREL)), tmp_path / "a.parquet")
     (tmp_path / "s.toml").write_text('crystals = "a.parquet"\ncrt_ps = 250\nenergy_fwhm_at_511 = 0.1')

@@ -208,6 +208,7 @@ def test_the_client(service):
         Client(service.url).reconstruct(*EVENTS.arrays, method="best")
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_5xx(tmp_path):
     with serve(max_voxel_visits=3e8, max_simulated_events=10_000) as service:
         options = "--checks not_a_server_error,response_schema_conformance --max-examples 40 --seed 1"

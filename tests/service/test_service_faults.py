@@ -152,6 +152,7 @@ def test_a_service_that_cannot_start_says_why(settings, words):
         pass
 
 
+@pytest.mark.slow
 def test_a_restart_in_mid_file_changes_nothing(tmp_path, trio):
     write_events(EVENTS, tmp_path / "e.parquet")
     with ThreadPoolExecutor() as pool, serve() as first:
@@ -169,6 +170,7 @@ def test_a_restart_in_mid_file_changes_nothing(tmp_path, trio):
     assert (tmp_path / "disturbed.csv").read_bytes() == (tmp_path / "calm.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_32_clients_for_a_while():
     with serve(max_bytes_in_flight=32 << 20) as service:
         outcomes, health, memory = soak(service, 32, 6)

@@ -28,6 +28,7 @@ def wait_for(condition):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(tmp_path):
     paths, address_file = make_inputs(tmp_path, 6, 5000), tmp_path / "scheduler.json"
     options = {"backend": "numpy", "iterations": 150}  # slow enough to be caught in the act
