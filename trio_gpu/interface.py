@@ -8,11 +8,12 @@ from .backends.settings import DEFAULT_ITERATIONS, METHODS
 from .fit.probability import fit_probability
 from .fit.solver import Fit
 from .formats.containers.limits import LEAST_EVENT_BYTES, Limits
-from .formats.nifti import nifti_bytes, read_volume
 from .formats.options import ReadOptions
 from .formats.scanners import ScannerFile, files_read, scanner_in
 from .formats.schema import event_table, metadata, scanner_of, vertex_table
+from .formats.volumes import read_volume
 from .formats.writers.atomic import check_output
+from .formats.writers.nifti import nifti_bytes
 from .formats.writers.tables import WRITERS, write_tables
 from .imaging.options import IMAGE_METHODS, ImageOptions
 from .physics.detector import threshold_for

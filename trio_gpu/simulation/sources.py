@@ -166,7 +166,7 @@ class ActivityMap:
     """A NIfTI volume of concentrations. Its affine gives scanner coordinates."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        from ..formats.nifti import read_volume  # late import: a public class that takes a path
+        from ..formats.volumes import read_volume  # late import: a public class that takes a path
 
         self._map = read_volume(path, "an activity map", "source")
         volume, self._affine = self._map.data, self._map.affine

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from ..formats.nifti import nifti_bytes
 from ..formats.writers.atomic import whole_file
+from ..formats.writers.nifti import nifti_bytes
 from ..plots import three_slices, three_views
 from ..plots.canvas import png, with_warnings
 from ..values.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.nifti import read_volume
+from ..formats.volumes import read_volume
 from ..physics import body
 from ..values.errors import InputError
 from ..values.scanner import Scanner

@@ -1,34 +1,14 @@
 """NIfTI volumes, whose affine gives scanner millimetres."""
 
-import gzip
-import json
 import math
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..values.errors import BusyError, InputError, need
-from ..values.volume import Volume
-from ..version import __version__
-from .containers.limits import Limits
-
-
-def nifti_bytes(
-    data: np.ndarray, affine: np.ndarray, content: str, zipped: bool, warnings: Sequence[str] = ()
-) -> bytes:
-    nifti = need("nibabel", "image").Nifti1Image(data, affine)
-    nifti.set_qform(affine, "scanner")
-    nifti.set_sform(affine, "scanner")
-    nifti.header.set_xyzt_units("mm")
-    nifti.header["descrip"] = f"trio-gpu {__version__} format 1 {content}" + "; has warnings" * bool(warnings)
-    if warnings:
-        comment = need("nibabel.nifti1", "image").Nifti1Extension(
-            "comment", json.dumps({"warnings": list(warnings)}).encode()
-        )
-        nifti.header.extensions.append(comment)
-    return gzip.compress(nifti.to_bytes(), 1, mtime=0) if zipped else nifti.to_bytes()
+from ...values.errors import BusyError, InputError, need
+from ...values.volume import Volume
+from ..containers.limits import Limits
 
 
 def _volume(image: Any, where: str, what: str, field: str) -> Volume:
