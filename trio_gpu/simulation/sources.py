@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from ..physics.decay import isotropic
-from ..values.errors import InputError
+from ..values.errors import InputError, InputWarning
 
 XYZ = tuple[float, float, float]
 
@@ -163,12 +164,14 @@ class HotRods:
 
 
 class ActivityMap:
-    """A NIfTI volume of concentrations. Its affine gives scanner coordinates."""
+    """A volume of concentrations, in any format of docs/maps.md. Its header gives scanner coordinates."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         from ..formats.volumes import read_volume  # late import: a public class that takes a path
 
         self._map = read_volume(path, "an activity map", "source")
+        for text in self._map.warnings:
+            warnings.warn(f"the activity map {text}", InputWarning, stacklevel=2)
         volume, self._affine = self._map.data, self._map.affine
         if not (np.isfinite(volume).all() and volume.min() >= 0 and volume.max() > 0):
             raise InputError(f"{path}: activities must be finite, not negative, and not all zero", "source")

@@ -1,11 +1,26 @@
 """A map that a user gave: values on any lattice of voxels."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
+
+LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What ties a map to the patient, so that a viewer can lay other volumes over it.
+
+    `to_ras` takes scanner millimetres to a viewer's. `study` has a DICOM series' elements on the patient and the
+    study, as their stored bytes. They are copied into DICOM output, and go nowhere else.
+    """
+
+    to_ras: np.ndarray = field(default_factory=lambda: np.eye(4))
+    study: Mapping[str, bytes] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +29,11 @@ class Volume:
 
     data: np.ndarray
     affine: np.ndarray
-    where: str = "the map"  # for messages
+    where: str = "the map"  # for errors only, since a path may hold a patient's name
+    frame: Frame = field(default_factory=Frame)
+    kvp: float | None = None  # of a CT's tube
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def check(self, field: str) -> None:
         if not np.isfinite(self.data).all():
@@ -22,6 +41,30 @@ class Volume:
             raise InputError(f"{self.where}: {bad:,} of its voxels are NaN or infinite", field)
         if not (np.isfinite(self.affine).all() and abs(np.linalg.det(self.affine[:, :3])) > 1e-12 and self.data.size):
             raise InputError(f"{self.where}: its affine gives the voxels no place or no size", field)
+
+    def noted(self, text: str) -> "Volume":
+        return replace(self, notes=(*self.notes, text))
+
+    def warned(self, text: str) -> "Volume":
+        return replace(self, warnings=(*self.warnings, text))
+
+    def moved(self, matrix: np.ndarray) -> "Volume":
+        """By a 4 x 4 matrix, within the scanner. It keeps its place in the patient."""
+        frame = replace(self.frame, to_ras=self.frame.to_ras @ np.linalg.inv(matrix))
+        return replace(self, affine=matrix[:3] @ np.vstack([self.affine, [0, 0, 0, 1]]), frame=frame)
+
+    @property
+    def spacing_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:, :3], axis=0)
+
+    @property
+    def voxel_ml(self) -> float:
+        return abs(float(np.linalg.det(self.affine[:, :3]))) / 1000
+
+    @property
+    def axial(self) -> int:
+        """Which of the array's axes runs most nearly along z."""
+        return int(np.argmax(np.abs(self.affine[2, :3]) / self.spacing_mm))
 
     @property
     def to_index(self) -> np.ndarray:

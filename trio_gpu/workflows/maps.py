@@ -4,9 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from ..formats.volumes import read_volume
+from ..formats.volumes import read_volume, volume_of_image
 from ..physics import body
 from ..values.errors import InputError
 from ..values.scanner import Scanner
@@ -21,11 +19,8 @@ def as_volume(given: MapLike, what: str, field: str) -> Volume:
     if isinstance(given, str | os.PathLike):
         return read_volume(given, what, field)
     if getattr(given, "affine", None) is None:
-        raise InputError(f"{field} must be a NIfTI file's path or a nibabel image, not {type(given).__name__}", field)
-    data = np.ascontiguousarray(given.dataobj if hasattr(given, "dataobj") else given.data, np.float32)
-    if data.ndim != 3:
-        raise InputError(f"{field}: {what} has three dimensions, not the shape {data.shape}", field)
-    return Volume(data, np.asarray(given.affine, float)[:3], field)
+        raise InputError(f"{field} must be a path or a nibabel image, not {type(given).__name__}", field)
+    return volume_of_image(given, what, field)
 
 
 def as_body(

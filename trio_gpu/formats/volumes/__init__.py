@@ -1,5 +1,5 @@
 """Maps of the body and of regions, from the files that people have."""
 
-from .nifti import read_volume
+from .reading import read_volume, volume_of_image
 
-__all__ = ["read_volume"]
+__all__ = ["read_volume", "volume_of_image"]
