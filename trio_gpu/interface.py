@@ -22,7 +22,17 @@ from .plots.event import typical_event
 from .workflows.bench import bench
 from .workflows.bodies import container_of, npz_bytes, table_bytes
 from .workflows.client import ARROW
-from .workflows.image_output import NIFTI_ENDINGS, beside, image_bytes, image_ending, save_png
+from .workflows.image_output import (
+    FRAMES,
+    NIFTI_ENDINGS,
+    beside,
+    check_dicom_output,
+    check_frame,
+    dicom_zip,
+    image_bytes,
+    image_ending,
+    save_png,
+)
 from .workflows.images import ImageInput
 from .workflows.maps import as_body
 from .workflows.ratios import RATIO_DEFAULTS, ratio_of_reading, ratio_outputs
@@ -36,6 +46,7 @@ __all__ = [
     "ARROW",
     "DEFAULT_FRACTION",
     "DEFAULT_ITERATIONS",
+    "FRAMES",
     "IMAGE_METHODS",
     "LEAST_EVENT_BYTES",
     "METHODS",
@@ -55,9 +66,12 @@ __all__ = [
     "backends",
     "bench",
     "beside",
+    "check_dicom_output",
+    "check_frame",
     "check_output",
     "container_of",
     "description",
+    "dicom_zip",
     "event_table",
     "files_read",
     "fit_probability",

@@ -15,8 +15,9 @@ from trio_gpu.fit.selection import completed, kernel_rules
 from trio_gpu.fit.solver import Fit
 from trio_gpu.imaging.listmode import Gaussians, good_vertices, pair_gaussians
 from trio_gpu.imaging.mlem import rows_of
-from trio_gpu.physics.body import WATER_PER_CM, water_cylinder
+from trio_gpu.physics.body import water_cylinder
 from trio_gpu.physics.materials import transport_tables
+from trio_gpu.physics.mu_map import WATER_PER_CM
 from trio_gpu.simulation import Cylinder
 from trio_gpu.values.account import Account
 from trio_gpu.values.grid import Grid

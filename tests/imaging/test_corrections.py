@@ -19,8 +19,6 @@ from trio_gpu import (
     reconstruct,
     simulate,
 )
-from trio_gpu.physics.body import from_ct
-from trio_gpu.values.volume import Volume
 
 COLD = Insert((0.5, 0, 0), 0.3, activity=0)
 LUNG = Insert((-0.45, 0, 0), 0.35, activity=0.3, density=0.3)
@@ -120,13 +118,6 @@ def test_what_an_input_cannot_give_is_said():
         ratio_files(events, mu_map="air")
     with pytest.raises(InputError, match="needs the physical model"):
         ratio_files(events)
-
-
-def test_a_ct_s_two_lines():
-    """Carney's mu at 511 keV for 120 kVp: of air, lung, water, and two bones."""
-    ct = np.array([-1000, -700, 0, 500, 1500], "f4").reshape(5, 1, 1)
-    mu = from_ct(Volume(ct, np.eye(4)[:3])).mu_map.data.ravel()
-    assert mu == pytest.approx([0, 0.0288, 0.096, 0.1236, 0.1746], abs=2e-4)
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..physics import materials
-from ..physics.body import WATER_PER_CM, Body
+from ..physics.body import Body
 from ..physics.composition import crystal_composition
 from ..physics.electrons import radiated_per_kev
+from ..physics.mu_map import WATER_PER_CM
 from ..values.errors import InputError
 from ..values.scanner import Scanner
 from .detector import DETECTOR, Detector, detector_of

@@ -16,7 +16,7 @@ from ..values.selection import SELECTIONS
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when a flag is added
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --point -10,0,0 is a value
+        self._negative_number_matcher = re.compile(r"-\.?\d|-[xyzXYZ](,|$)")  # -10,0,0 and -x,-y,z are values
 
 
 def printable(text: str) -> str:
@@ -102,8 +102,11 @@ def add_most_pairs(parser: Any) -> None:
 
 
 def add_body(parser: Any) -> None:
-    parser.add_argument("--mu-map", metavar="MAP", help="NIfTI, in 1/cm at 511 keV; or air")
-    parser.add_argument("--ct", metavar="CT", help="NIfTI, in Hounsfield units")
+    add, formats = parser.add_argument, "NIfTI, DICOM (a folder or a zip), MetaImage, NRRD, Interfile or Analyze"
+    add("--mu-map", metavar="MAP", help=f"in 1/cm at 511 keV, or air; as {formats}")
+    add("--ct", metavar="CT", help="in Hounsfield units, in those formats")
+    add("--map-axes", metavar="AXES", help="the map's axes that are the scanner's x, y and z, as in -x,-y,z")
+    add("--map-shift-mm", type=numbers(3), metavar="X,Y,Z", help="then move it so far, along the scanner's axes")
 
 
 def add_reading(parser: Any) -> None:

@@ -6,13 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from .. import image_files, ratio_files
-from ..interface import IMAGE_METHODS, RATIO_DEFAULTS, ImageOptions, beside, check_output, ratio_outputs
+from ..interface import (
+    FRAMES,
+    IMAGE_METHODS,
+    RATIO_DEFAULTS,
+    ImageOptions,
+    beside,
+    check_dicom_output,
+    check_frame,
+    check_output,
+    ratio_outputs,
+    read_volume,
+)
 from ..values.errors import need
+from ..values.image import Image, Ratio
 from . import arguments as shared
 
 _SHARED = (
     "scanner voxel_mm fov_mm centre_mm iterations subsets smooth_fwhm_mm threshold_kev min_probability backend threads "
-    "mu_map ct most_pairs prior_strength bq_per_ml seconds half_life_s"
+    "mu_map ct map_axes map_shift_mm align_map most_pairs prior_strength bq_per_ml seconds half_life_s"
 )
 
 
@@ -41,6 +53,9 @@ def _add_shared(parser: Any, smoothing: str, defaults: dict[str, Any]) -> None:
     shared.add_most_pairs(parser)
     model = parser.add_argument_group("the physical model: attenuation, efficiency, scatter and accidentals")
     shared.add_body(model)
+    model.add_argument("--align-map", action="store_true", help="find the map's axes and shift from the pairs")
+    model.add_argument("--frame", choices=FRAMES, default="scanner", help="of the NIfTI output; ct overlays the map")
+    model.add_argument("--dicom", type=Path, metavar="FOLDER", help="or a .zip: also write DICOM, in the CT's study")
     model.add_argument("--bq-per-ml", action="store_true", help="in place of decays per voxel")
     model.add_argument("--seconds", type=float, metavar="S", help="the scan's duration, if the input does not tell")
     model.add_argument("--half-life-s", type=float, metavar="T", help="to give Bq/mL at the scan's start")
@@ -65,41 +80,63 @@ def register(commands: Any) -> None:
     add("inputs", nargs="+", metavar="IN", help="files of singles, or a campaign's folder")
     text = "F.sigma.nii.gz, F.png and F.regions.csv are written beside it"
     add("-o", "--output", type=Path, required=True, metavar="F.nii.gz", help=text)
-    add("--regions", metavar="LABELS", help="a NIfTI map that numbers the regions")
+    add("--regions", metavar="LABELS", help="a map that numbers the regions, drawn on the CT or the mu-map")
     add("--calibrate", type=_calibration, metavar="LABEL=F", help="scale all by one region's known fraction")
     _add_shared(parser, "the window in which each voxel's fraction is fitted", {"run": run_ratio, **RATIO_DEFAULTS})
 
 
+def _with_map_read(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Output that cannot be given is refused before the work, which needs the map's frame."""
+    if arguments.frame == "scanner" and not arguments.dicom:
+        return {}
+    name, what = ("ct", "a CT") if arguments.ct else ("mu_map", "a mu-map")
+    path = getattr(arguments, name)
+    volume = read_volume(path, what, name) if path and path.lower() != "air" else None
+    check_frame(volume.frame if volume else None, arguments.frame, bool(arguments.dicom))
+    return {name: volume}
+
+
 def _options(arguments: argparse.Namespace, outputs: list[Path], *maps: str | None) -> dict[str, Any]:
+    inputs = [*arguments.inputs, *filter(None, (arguments.mu_map, arguments.ct, *maps))]
     for path in outputs:
-        check_output(path, [*arguments.inputs, *filter(None, (arguments.mu_map, arguments.ct, *maps))])
+        check_output(path, inputs)
+    if arguments.dicom:
+        check_dicom_output(arguments.dicom, inputs)
     need("nibabel", "image")
     need("matplotlib", "image")
-    options = shared.chosen(arguments, _SHARED) | shared.reading(arguments)
+    options = shared.chosen(arguments, _SHARED) | shared.reading(arguments) | _with_map_read(arguments)
     return options | {"select": shared.selection(arguments), "progress": True}
+
+
+def _save_dicom(result: Image | Ratio, path: Path | None) -> None:
+    if path:
+        result.save_dicom(path)
+        print(shared.printable(f"wrote {path}, which holds the patient's details from the CT"))
 
 
 def run_image(arguments: argparse.Namespace) -> None:
     output, picture = arguments.output, beside(arguments.output, ".png")
     options = _options(arguments, [output, picture]) | shared.chosen(arguments, "method photons")
     image = image_files(arguments.inputs, **options)
-    image.save(output)
+    image.save(output, arguments.frame)
     image.save(picture)
     shared.print_account(image.account)
     print(
         f"image: {' × '.join(map(str, image.data.shape))} voxels by {image.method}, from {image.events_used:,} events"
     )
     print(shared.printable(f"wrote {output} and {picture}"))
+    _save_dicom(image, arguments.dicom)
 
 
 def run_ratio(arguments: argparse.Namespace) -> None:
     outputs = ratio_outputs(arguments.output)
     options = _options(arguments, outputs, arguments.regions) | shared.chosen(arguments, "regions calibrate")
     ratio = ratio_files(arguments.inputs, **options)
-    ratio.save(arguments.output)
+    ratio.save(arguments.output, arguments.frame)
     shared.print_account(ratio.account)
     for (label, fraction, sigma, _), shift in zip(ratio.regions, ratio.map_shift_errors, strict=True):
         value = f"{fraction:.4%} ± {sigma:.4%}; a 2 mm shift of the map would change it by about {shift:.4%}"
         value = "too few counts" if math.isnan(fraction) else value
         print(f"three-photon fraction of {f'region {label}' if label else 'the whole'}: {value}")
     print(shared.printable(f"wrote {', '.join(map(str, outputs))}"))
+    _save_dicom(ratio, arguments.dicom)

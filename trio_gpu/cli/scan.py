@@ -24,7 +24,7 @@ def register(commands: Any) -> None:
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="such as singles.arrow, the quickest")
     add("--activity-mbq", type=float, required=True, metavar="A", help="of all sources together")
     add("--seconds", type=float, required=True, metavar="S", help="10 MBq give about 33 million singles a second")
-    text = "a number, one for each source in the order given, or a NIfTI map; default: %(default)s"
+    text = "a number, one for each source in the order given, or a map; default: %(default)s"
     add("--three-photon-fraction", type=_fraction, default=DEFAULT_FRACTION, metavar="F", help=text)
     add("--crystal-ids", action="store_true", help="write each single's crystal id in place of its position")
     add("--intrinsic-mbq", type=float, metavar="A", help="of the crystals' Lu-176; default: the scanner's")
@@ -49,8 +49,8 @@ def run(arguments: argparse.Namespace) -> None:
         check_output(path, [each for each in given if isinstance(each, str)])
     for path in maps:
         image_ending(path, NIFTI_ENDINGS)
-    names = "activity_mbq seconds water_cylinder mu_map ct three_photon_fraction intrinsic_mbq threshold_kev"
-    options = shared.chosen(arguments, f"{names} crystal_ids scanner seed threads backend")
+    names = "activity_mbq seconds water_cylinder mu_map ct map_axes map_shift_mm three_photon_fraction intrinsic_mbq"
+    options = shared.chosen(arguments, f"{names} threshold_kev crystal_ids scanner seed threads backend")
     scan = simulate_scan(sources_of(arguments.sources), truth=not arguments.no_truth, **options)
     for path, truth in ((arguments.save_activity, scan.activity), (arguments.save_mu_map, scan.mu_map)):
         if path:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,18 +18,20 @@ from ..values.image import Image
 from ..values.progress import progress_bar
 from ..values.vertices import Vertices
 from . import mlem
-from .checks import check_overlap, report
+from .alignment import Simulator, aligned
 from .comparison import compare_chi2, compare_spectra
 from .field import Extent, field_of_view
 from .listmode import Gaussians, good_vertices, join_gaussians
+from .map_checks import check_map, check_overlap
 from .model import Model, coarse_grid, first_model, matched, rough_model, to_simulate, with_crosstalk
 from .monte_carlo import Activity, MonteCarlo
 from .options import ImageOptions
+from .report import report
 from .samples import Acquired, Sample, pair_sample, triple_sample
 from .sensitivity import sensitivity
 
 _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
-_MODEL_VISITS = 1e10  # about what the physical model costs, as voxel visits
+_MODEL_VISITS, _ALIGNING_VISITS = 1e10, 3e10  # about what the physical model and the alignment cost, as voxel visits
 _SIMULATED_PER_EVENT = {2: 0.5, 3: 1}  # by photons; pairs have less background
 _FEWEST_FOR_ROUGH_IMAGE = 200
 
@@ -40,6 +42,22 @@ def threshold_of(acquired: Acquired, options: ImageOptions, account: Account) ->
     if given is not None and is_seen and thresholds_differ(given, known):
         account.warn(f"the threshold was given as {given:g} keV, but the data begin at about {known:g}; leave it out")
     return known if given is None else threshold_for(acquired.scanner, given)
+
+
+def with_map_in_place(options: ImageOptions, acquired: Acquired, account: Account) -> ImageOptions:
+    """Once all is read. What there is to say of the map goes into the account."""
+    if (body := options.body) is None:
+        return options
+    if options.align_map:
+        if options.most_visits < _ALIGNING_VISITS:
+            raise InputError("aligning the map is more work than is allowed; use the command line", "align_map")
+        pairs = pair_sample(acquired, "align_map")
+        body = aligned(body, Simulator(pairs, acquired, threshold_of(acquired, options, account), options), account)
+    for text in body.said("notes"):
+        account.note(text)
+    for text in body.said("warnings"):
+        account.warn(text)
+    return replace(options, body=body)
 
 
 def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> float:
@@ -132,6 +150,7 @@ class Reconstruction:
         if pairs:
             compare_spectra(pairs, triples, self.account)
         report(model, self.account)
+        check_map(model, pairs, self.account)
         if triples is model:
             compare_chi2(model, self.account)
 
@@ -167,9 +186,19 @@ class Reconstruction:
 
         def image_of(volume: np.ndarray) -> Image:
             data, done = options.finish(volume, self.crop) * np.float32(self.per_decay), history[-1]
-            about = self.account, done.backend, tuple(each.log_likelihood for each in history)
-            unit = "Bq/mL" if options.bq_per_ml else "decays"
-            return Image(data, self.fov.affine, "mlem", events - done.unseen, *about, unit, self.sample.photons, mu_map)
+            return Image(
+                data,
+                self.fov.affine,
+                "mlem",
+                events - done.unseen,
+                self.account,
+                done.backend,
+                log_likelihood=tuple(each.log_likelihood for each in history),
+                unit="Bq/mL" if options.bq_per_ml else "decays",
+                photons=self.sample.photons,
+                mu_map=mu_map,
+                frame=body.mu_map.frame if body and body.mu_map else None,
+            )
 
         def after_each(done: mlem.Iteration) -> None:
             history.append(done)
@@ -217,6 +246,7 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
     sample = pairs or triple_sample(join_gaussians(kept), acquired)
     kept.clear()
     extent.take_off(sample.accidentals)
+    options = with_map_in_place(options, acquired, account)
     fov = field_of_view(extent, options, bool(pairs or acquired.selection or options.body), account)
     if options.method == "histogram":
         counts = _histogram([sample.events], fov) if counts is None else counts

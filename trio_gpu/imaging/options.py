@@ -50,6 +50,7 @@ class ImageOptions:
     threads: int | None = None
     progress: bool = False
     callback: Callable[[int, Image], None] | None = None
+    align_map: bool = False
     body: Body | None = None
     most_voxels: float = math.inf
     most_visits: float = math.inf

@@ -11,10 +11,10 @@ from ..values.errors import InputError
 from ..values.image import Ratio, Region
 from ..values.vertices import Vertices
 from ..values.volume import Volume
-from .checks import checked_labels, report_backgrounds
 from .comparison import compare_chi2
 from .field import Extent, field_of_view
-from .images import Reconstruction
+from .images import Reconstruction, with_map_in_place
+from .labels import checked_labels, placed_labels
 from .lattice import in_window, resampled
 from .listmode import good_vertices, join_gaussians
 from .model import SIMULATED_PER_EVENT, Model, first_model, to_simulate, with_crosstalk, with_simulation
@@ -22,6 +22,7 @@ from .monte_carlo import Activity
 from .options import ImageOptions
 from .ratio_map import FEWEST_TRIPLES, ratio_map
 from .regions import RegionFit, region_ratios
+from .report import report_backgrounds
 from .samples import Acquired, pair_sample, triple_sample
 
 MAP_SHIFT_MM = 2.0
@@ -85,6 +86,21 @@ def _regions(fit: RegionFit, named: np.ndarray) -> tuple[tuple[Region, ...], tup
     return tuple(map(Region, *(column.tolist() for column in columns))), tuple(shift.tolist())
 
 
+def _regions_on_body(
+    labels: Volume | None,
+    calibrate: tuple[int, float] | None,
+    options: ImageOptions,
+    acquired: Acquired,
+    account: Account,
+) -> tuple[Volume | None, np.ndarray]:
+    """Also their numbers."""
+    assert options.body is not None
+    if labels is None:
+        return None, np.array([0])
+    placed = placed_labels(labels, options.body, account)
+    return placed, checked_labels(placed, calibrate, options.body, acquired.scanner, account)
+
+
 def ratio_of(
     chunks: Iterable[Vertices],
     acquired: Acquired,
@@ -94,9 +110,11 @@ def ratio_of(
     calibrate: tuple[int, float] | None,
 ) -> Ratio:
     """`options.smooth_fwhm_mm` is the map's window. The two-photon image is smoothed only as it is given back."""
-    assert options.body is not None
-    named = checked_labels(labels, calibrate, options.body, acquired.scanner, account) if labels else np.array([0])
+    if not options.align_map:
+        _regions_on_body(labels, calibrate, options, acquired, Account())  # to refuse them before the events are read
     sample = triple_sample(join_gaussians(good_vertices(chunks, options.min_probability, account)), acquired)
+    options = with_map_in_place(options, acquired, account)
+    labels, named = _regions_on_body(labels, calibrate, options, acquired, account)
     pair_events, extent = pair_sample(acquired), Extent(acquired.scanner, options.grid())
     extent.see(pair_events.events)
     extent.take_off(pair_events.accidentals)

@@ -72,13 +72,13 @@ def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
     return Sample(3, triples, accidentals, bystander_survival(acquired))
 
 
-def pair_sample(acquired: Acquired) -> Sample:
+def pair_sample(acquired: Acquired, needed_by: str = "photons") -> Sample:
     side, pairs = acquired.side, join_pairs(acquired.side.pairs)
     if not len(pairs):
         raise InputError(
-            "this input gives no photopeak pairs. They need singles or hits, or a vertex table with the .pairs file "
-            "that trio reconstruct --pairs writes beside it",
-            "photons",
+            f"this input gives no photopeak pairs{' to align the map by' * (needed_by == 'align_map')}. They need "
+            "singles or hits, or a vertex table with the .pairs file that trio reconstruct --pairs writes beside it",
+            needed_by,
         )
     prompt, delayed = (pair_gaussians(pairs[rows], acquired.scanner) for rows in (~pairs.delayed, pairs.delayed))
     accidentals = None if side.accidentals is None else measured(delayed)

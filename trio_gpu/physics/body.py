@@ -1,19 +1,20 @@
 """What attenuates and scatters photons on their way to the crystals."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..values.errors import InputError
-from ..values.geometry.ring import Ring
-from ..values.scanner import Scanner
+from ..values.placement import Placement
 from ..values.volume import Volume
+from .ct import mu_of_ct
+from .mu_map import WATER_PER_CM, checked_mu_map
 
-WATER_PER_CM = 0.096  # at 511 keV
-MATTER_PER_CM = 0.002  # twenty times air's: whatever is thinner may lie outside the bore
-_USUAL_PER_CM = (0.018, 0.7)  # from under lung's to steel's
+MATTER_PER_CM = 0.002  # twenty times air's
+_DENSE_PER_CM, _LEAST_CUT = 0.02, 0.01  # a map ends within the body if that share of a face is so dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Body:
     mu_map: Volume | None = None
     reach_mm: float = 0  # of its matter, from the scanner's axis
     bounds_mm: np.ndarray | None = None  # (2, 3): the least and the greatest x, y and z of its matter
+    is_ct: bool = False
+    placement: Placement = field(default_factory=Placement)  # by which the map has been moved since it was read
 
     @property
     def is_air(self) -> bool:
@@ -42,28 +45,16 @@ class Body:
         inside = (across < self.radius_mm**2) & (z > self.low_mm) & (z < self.high_mm)
         return inside * (np.float32(WATER_PER_CM) if self.mu_map is None else self.mu_map.at(x, y, z))
 
-    def check_inside(self, scanner: Scanner, field: str) -> None:
-        """It may be longer than the scanner, as a patient is."""
-        crystals = scanner.geometry
-        (_, _, middle_mm), _, _, length_mm = crystals.envelope
-        beyond_an_end = max(self.low_mm - middle_mm, middle_mm - self.high_mm) >= length_mm / 2
-        if isinstance(crystals, Ring):
-            touches = self.reach_mm > crystals.radius_mm
-        else:  # between panels, it may reach past their distance
-            touches = self.per_cm(*crystals.random_points(np.random.default_rng(0), 50_000)).max() > MATTER_PER_CM
-        if touches or beyond_an_end:
-            raise InputError(
-                f"{self.mu_map.where if self.mu_map else 'the water cylinder'}: the body lies outside the bore: it "
-                f"reaches {self.reach_mm:.0f} mm from the axis, with z from {self.low_mm:.0f} to {self.high_mm:.0f} "
-                f"mm; {bore_text(scanner)}",
-                field,
-            )
+    def with_map(self, mu_map: Volume) -> "Body":
+        return replace(mapped_body(mu_map), is_ct=self.is_ct, placement=self.placement)
 
+    def moved(self, by: Placement) -> "Body":
+        assert self.mu_map is not None
+        return replace(self.with_map(self.mu_map.moved(by.matrix)), placement=by.after(self.placement))
 
-def bore_text(scanner: Scanner) -> str:
-    centre = np.rint(scanner.geometry.envelope.centre_mm).astype(int).tolist()
-    text = f"the scanner's radius is {scanner.radius_mm:g} mm and its length {scanner.length_mm:g} mm"
-    return text + f", around {centre} mm" * any(centre)
+    def said(self, kind: str) -> list[str]:
+        """The map's "notes" or "warnings"."""
+        return [f"the {'CT' if self.is_ct else 'mu-map'} {text}" for text in getattr(self.mu_map, kind, ())]
 
 
 AIR = Body()
@@ -88,7 +79,7 @@ def _outline(matter: np.ndarray) -> np.ndarray:
     return np.concatenate([[i, j, first], [i, j, last]], axis=1)
 
 
-def _mapped_body(mu_map: Volume) -> Body:
+def mapped_body(mu_map: Volume) -> Body:
     places = mu_map.places(_outline(mu_map.data > MATTER_PER_CM))
     if not places.size:
         return AIR
@@ -99,41 +90,30 @@ def _mapped_body(mu_map: Volume) -> Body:
     return Body((x, y), radius, bounds[0, 2], bounds[1, 2], mu_map, float(np.hypot(*places[:2]).max()), bounds)
 
 
-def _typical(values: np.ndarray) -> float:
-    """The median of what is not air or the map's empty corners."""
-    positive = values[values > 1e-3 * values.max()]
-    return float(np.median(positive[positive > 0.2 * np.quantile(positive, 0.9)]))
+def cut_faces(body: Body) -> list[tuple[int, int]]:
+    """Those of its map's faces at which there is matter, each as the array's axis and 0 or -1."""
+    if body.mu_map is None:
+        return []
+    data, faces = body.mu_map.data, itertools.product(range(3), (0, -1))
+    return [(axis, end) for axis, end in faces if np.mean(data.take(end, axis) > _DENSE_PER_CM) > _LEAST_CUT]
+
+
+def continued(body: Body, faces: Sequence[tuple[int, int]], length_mm: float) -> Body:
+    """A coarser copy, in which what lies at those faces goes on for so long."""
+    given = body.mu_map
+    assert given is not None
+    step = np.maximum(body.radius_mm / 60 // given.spacing_mm, 1).astype(int)
+    more = np.zeros((3, 2), int)
+    for axis, end in faces:
+        more[axis, end] = math.ceil(length_mm / (step[axis] * given.spacing_mm[axis]))
+    data = np.pad(given.data[:: step[0], :: step[1], :: step[2]], more, "edge")
+    affine = np.column_stack([given.affine[:, :3] * step, given.affine @ [*(-more[:, 0] * step), 1]])
+    return body.with_map(replace(given, data=data, affine=affine))
 
 
 def from_mu_map(given: Volume) -> Body:
-    given.check("mu_map")
-    least, most = float(given.data.min()), float(given.data.max())
-    wanted = "a mu-map is in 1/cm at 511 keV, where water has 0.096"
-    if least < -0.02:
-        guess = "it looks like a CT in Hounsfield units, so give it as the CT" if least < -100 else wanted
-        raise InputError(f"{given.where}: its values go down to {least:.3g}: {guess}", "mu_map")
-    if most > 0 and not _USUAL_PER_CM[0] < (typical := _typical(given.data)) < _USUAL_PER_CM[1]:
-        guess = "1/mm" if typical < _USUAL_PER_CM[0] else "g/cm3" if typical < 3 else "1/m" if typical < 70 else "CT"
-        raise InputError(
-            f"{given.where}: its typical value is {typical:.3g}, as if its unit were {guess}; {wanted}", "mu_map"
-        )
-    if most > 10:
-        raise InputError(f"{given.where}: its values go up to {most:.3g}, five times lead's; {wanted}", "mu_map")
-    return _mapped_body(Volume(np.maximum(given.data, 0, order="C"), given.affine, given.where))
+    return mapped_body(checked_mu_map(given))
 
 
 def from_ct(given: Volume) -> Body:
-    """By the two lines of Carney et al. (2006) for 120 kVp, which meet at 47 HU."""
-    given.check("ct")
-    least, most = float(given.data.min()), float(given.data.max())
-    if least > -200 and not (most - least > 5 and np.quantile(given.data, 0.9) < 500):
-        guess = "it looks like a mu-map" if most < 5 else "subtract its offset"
-        raise InputError(
-            f"{given.where}: its values run from {least:.3g} to {most:.3g}, but a CT is in Hounsfield units, where "
-            f"air is -1000; {guess}",
-            "ct",
-        )
-    above_air = np.clip(given.data + 1000, 0, 30_000)
-    mu = np.where(above_air < 1047, 9.6e-5 * above_air, 5.1e-5 * above_air + 4.71e-2)
-    mu[above_air < 50] = 0  # the noise of air, which would fill the whole field with matter
-    return _mapped_body(Volume(np.ascontiguousarray(mu, np.float32), given.affine, given.where))
+    return replace(mapped_body(mu_of_ct(given)), is_ct=True)

@@ -9,8 +9,8 @@ import numpy as np
 from ..values.errors import InputError, need
 from ..values.scanner import ELECTRON_KEV, Scanner
 from . import electrons
-from .body import WATER_PER_CM
 from .composition import Composition, composition_of, crystal_composition, crystal_formula, rough_per_mm
+from .mu_map import WATER_PER_CM
 
 ENERGIES, QUANTILES, SCATTER_ENERGIES = 640, 256, 66
 SCATTER_STEP_KEV = ELECTRON_KEV / 64

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..backends.world import World, world_of
 from ..physics import detector
-from ..physics.body import AIR, bore_text
+from ..physics.body import AIR
+from ..physics.bore import bore_text
 from ..values.checks import whole_number
 from ..values.errors import InputError
 from ..values.events import TRUTH, Events, Kind, concatenate

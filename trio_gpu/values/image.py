@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .account import Account
+from .volume import Frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,7 +17,7 @@ class Image:
 
     `affine` takes a voxel's index to its centre, in scanner millimetres. `log_likelihood` holds,
     up to a constant, that of the image with which each MLEM iteration began. `mu_map` is the
-    body on the same voxels, where the physical model was used.
+    body on the same voxels, where the physical model was used. `frame` ties the image to its CT, for saving.
     """
 
     data: np.ndarray
@@ -29,16 +30,23 @@ class Image:
     unit: str = "decays"
     photons: int = 3
     mu_map: np.ndarray | None = None
+    frame: Frame | None = None
 
     def __repr__(self) -> str:
         size = f"{' × '.join(map(str, self.data.shape))} voxels of {self.affine[0, 0]:g} mm"
         return f"<Image: {size}, in {self.unit}; {self.method}, from {self.events_used:,} events>"
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NIfTI (.nii, .nii.gz), or a picture of three views (.png)."""
+    def save(self, path: str | os.PathLike[str], frame: str = "scanner") -> None:
+        """Write NIfTI (.nii, .nii.gz), or a picture of three views (.png). NIfTI in the frame "ct" overlays the CT."""
         from ..workflows.image_output import save_image  # late import: a public method whose work is a higher layer's
 
-        save_image(self, Path(path))
+        save_image(self, Path(path), frame)
+
+    def save_dicom(self, path: str | os.PathLike[str]) -> None:
+        """Write a DICOM series in the CT's study, with its patient's details, as a new folder or a .zip."""
+        from ..workflows.image_output import save_dicom  # late import, likewise
+
+        save_dicom([self], Path(path))
 
 
 class Region(NamedTuple):
@@ -61,8 +69,14 @@ class Ratio:
     account: Account = field(repr=False)
     map_shift_errors: tuple[float, ...] = ()  # for each region: what a 2 mm shift of the mu-map would change
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write F.nii.gz, and beside it F.sigma.nii.gz, F.png and F.regions.csv."""
+    def save(self, path: str | os.PathLike[str], frame: str = "scanner") -> None:
+        """Write F.nii.gz, and beside it F.sigma.nii.gz, F.png and F.regions.csv. `frame` is as for an image."""
         from ..workflows.ratios import save_ratio  # late import: a public method whose work is a higher layer's
 
-        save_ratio(self, path)
+        save_ratio(self, path, frame)
+
+    def save_dicom(self, path: str | os.PathLike[str]) -> None:
+        """Write three DICOM series, as an image writes one: the activity, the fraction and its error."""
+        from ..workflows.image_output import save_dicom  # late import, likewise
+
+        save_dicom([self.activity, self.fraction, self.sigma], Path(path))

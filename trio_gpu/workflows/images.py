@@ -9,6 +9,7 @@ from typing import Any
 from ..fit.selection import completed
 from ..fit.solver import Fit
 from ..formats.pairs import read_pairs
+from ..imaging.alignment import ALIGNING_PAIRS
 from ..imaging.images import image_of
 from ..imaging.model import ROUGH_EVENTS
 from ..imaging.options import ImageOptions
@@ -29,6 +30,7 @@ from .solving import Solver
 from .streams import VertexStream
 
 _NOT_PUBLIC = ("body", "most_voxels", "most_visits")
+_OF_MAP = ("mu_map", "ct", "map_axes", "map_shift_mm")
 _BY_PHOTON = (
     "these vertices are of Geant4 steps that were joined by photon, but the physical model is of a scanner that reads "
     "out blocks, so the activity comes out too high; give the Hits themselves in place of their vertices"
@@ -41,13 +43,14 @@ def image_options(given: dict[str, Any], scanner: Scanner) -> ImageOptions:
     if private := [name for name in given if name in _NOT_PUBLIC]:
         raise TypeError(f"unexpected keyword argument {private[0]!r}")
     options = dict(given)
-    mu_map, ct = options.pop("mu_map", None), options.pop("ct", None)
-    return ImageOptions(**options, body=None if mu_map is None and ct is None else as_body(scanner, mu_map, ct))
+    of_map = {name: options.pop(name, None) for name in _OF_MAP}
+    body = as_body(scanner, **of_map, align_map=options.get("align_map", False))
+    return ImageOptions(**options, body=None if of_map["mu_map"] is None and of_map["ct"] is None else body)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of the image, and those of the reading."""
-    names = {field.name for field in dataclasses.fields(ImageOptions)} | {"mu_map", "ct"}
+    names = {field.name for field in dataclasses.fields(ImageOptions)} | set(_OF_MAP)
     return {k: v for k, v in options.items() if k in names}, {k: v for k, v in options.items() if k not in names}
 
 
@@ -78,7 +81,7 @@ class ImageInput:
         self.read_at = 0.0  # by time.perf_counter, when the last vertex had gone by
         self._needs_pairs = needs_pairs
         # A corrected image of triples takes some pairs too, for the two-photon decays that pass the selection.
-        side = SideData(ROUGH_EVENTS * (options.body is not None))
+        side = SideData(ALIGNING_PAIRS if options.align_map else ROUGH_EVENTS * (options.body is not None))
         if needs_pairs:
             side.keep_pairs(options.most_pairs)
         self.acquired = Acquired(reading.scanner, reading.threshold_kev, side=side)
@@ -190,8 +193,9 @@ def make_image(vertices: Any, scanner: ScannerLike | None = None, **options: Any
     """An image of `Vertices`, of `Events`, or of a table. The scanner is their own, unless one is given.
 
     Options: method ("mlem" or "histogram"), voxel_mm, fov_mm, centre_mm, iterations, subsets, smooth_fwhm_mm,
-    threshold_kev, min_probability, select, mu_map, ct, photons, most_pairs, prior_strength, bq_per_ml, seconds,
-    half_life_s, backend, threads, progress, and callback(iteration, image). docs/imaging.md gives their defaults.
+    threshold_kev, min_probability, select, mu_map, ct, map_axes, map_shift_mm, align_map, photons, most_pairs,
+    prior_strength, bq_per_ml, seconds, half_life_s, backend, threads, progress, and callback(iteration, image).
+    docs/imaging.md gives their defaults.
     """
     if isinstance(vertices, Vertices):
         image = _image_of_vertices(vertices, scanner, options)

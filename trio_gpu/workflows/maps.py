@@ -6,11 +6,13 @@ from typing import Any
 
 from ..formats.volumes import read_volume, volume_of_image
 from ..physics import body
+from ..physics.bore import inside_scanner
 from ..values.errors import InputError
+from ..values.placement import as_placement
 from ..values.scanner import Scanner
 from ..values.volume import Volume
 
-MapLike = Any  # a NIfTI file's path, or whatever has an `affine` and its values, as nibabel's images and ours do
+MapLike = Any  # a path, or whatever has an `affine` and its values, as nibabel's images and ours do
 
 
 def as_volume(given: MapLike, what: str, field: str) -> Volume:
@@ -24,20 +26,31 @@ def as_volume(given: MapLike, what: str, field: str) -> Volume:
 
 
 def as_body(
-    scanner: Scanner, mu_map: MapLike | None, ct: MapLike | None, water_cylinder: Sequence[float] | None = None
+    scanner: Scanner,
+    mu_map: MapLike | None,
+    ct: MapLike | None,
+    water_cylinder: Sequence[float] | None = None,
+    *,
+    map_axes: str | Sequence[str] | None = None,
+    map_shift_mm: str | Sequence[float] | None = None,
+    align_map: bool = False,
 ) -> body.Body:
-    """Air, if none is given or the mu-map is "air"."""
+    """Air, if none is given or the mu-map is "air". One that is still to be aligned may lie anywhere."""
+    placement = as_placement(map_axes, map_shift_mm)
     options = {"mu_map": mu_map, "ct": ct, "water_cylinder": water_cylinder}
     given = [name for name, value in options.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"give one body, not both {given[0]} and {given[1]}", given[1])
     if not given or (isinstance(mu_map, str) and mu_map.lower() == "air"):
-        return body.AIR
-    if water_cylinder is not None:
+        found = body.AIR
+    elif water_cylinder is not None:
         found = body.water_cylinder(water_cylinder)
     elif ct is not None:
         found = body.from_ct(as_volume(ct, "a CT", "ct"))
     else:
         found = body.from_mu_map(as_volume(mu_map, "a mu-map", "mu_map"))
-    found.check_inside(scanner, given[0])
-    return found
+    if (placement or align_map) and found.mu_map is None:
+        name = "align_map" if align_map else "map_shift_mm" if map_axes is None else "map_axes"
+        raise InputError(f"{name} places a mu-map or a CT, so give one that has a body in it", name)
+    found = found.moved(placement) if placement else found
+    return found if align_map or not given else inside_scanner(found, scanner, given[0])

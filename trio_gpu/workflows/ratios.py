@@ -82,10 +82,10 @@ def ratio_outputs(path: Path) -> list[Path]:
     return [path, beside(path, f".sigma{nifti}"), beside(path, ".png"), beside(path, ".regions.csv")]
 
 
-def save_ratio(ratio: Ratio, path: str | os.PathLike[str]) -> None:
+def save_ratio(ratio: Ratio, path: str | os.PathLike[str], frame: str) -> None:
     fraction, sigma, picture, regions = ratio_outputs(Path(path))
-    ratio.fraction.save(fraction)
-    ratio.sigma.save(sigma)
+    ratio.fraction.save(fraction, frame)
+    ratio.sigma.save(sigma, frame)
     save_png(with_warnings(ratio_figure(ratio), ratio.account.warnings), picture)
     columns = dict(zip(Region._fields, zip(*ratio.regions, strict=True), strict=True))
     columns["map_shift_error"] = ratio.map_shift_errors or (math.nan,) * len(ratio.regions)

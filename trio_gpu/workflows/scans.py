@@ -33,6 +33,7 @@ from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.threads import core_count
 from ..values.volume import Volume
+from .batch import warn_of
 from .maps import MapLike, as_body, as_volume
 
 DEFAULT_FRACTION = 0.005
@@ -143,6 +144,7 @@ def _fractions(given: Any, sources: Sequence[Source]) -> list[float] | Volume:
         return [number_within(name, value, 0, 1, " (a fraction: 0.005 for 0.5%)") for value in values]
     volume = as_volume(given, "a map of fractions", name)
     volume.check(name)
+    warn_of((f"the map of fractions {text}" for text in volume.warnings), depth=4)
     if not 0 <= volume.data.min() <= volume.data.max() <= 1:
         raise InputError(f"{volume.where}: fractions must be from 0 to 1, not up to {volume.data.max():g}", name)
     for source in sources:
@@ -161,6 +163,8 @@ def simulate_scan(
     water_cylinder: Sequence[float] | None = None,
     mu_map: MapLike | None = None,
     ct: MapLike | None = None,
+    map_axes: str | Sequence[str] | None = None,
+    map_shift_mm: Sequence[float] | None = None,
     three_photon_fraction: float | Sequence[float] | MapLike = DEFAULT_FRACTION,
     intrinsic_mbq: float | None = None,
     threshold_kev: float | None = None,
@@ -174,10 +178,13 @@ def simulate_scan(
     """A scan of the sources, which share `activity_mbq`. docs/scans.md describes the model and the options.
 
     The body is a `water_cylinder` of (radius, length), a `mu_map` or a `ct`, and else there is none.
+    `map_axes` and `map_shift_mm` place that map, and nothing else.
     With `output`, the singles are written there at once. With `crystal_ids`, they have ids in place of positions.
     """
     scanner = as_scanner(scanner)
-    sources, body = checked_sources(source, scanner), as_body(scanner, mu_map, ct, water_cylinder)
+    sources = checked_sources(source, scanner)
+    body = as_body(scanner, mu_map, ct, water_cylinder, map_axes=map_axes, map_shift_mm=map_shift_mm)
+    warn_of(body.said("warnings"))
     activity = number_within("activity_mbq", activity_mbq, 0, 1e6)
     intrinsic = number_within(
         "intrinsic_mbq", scanner.intrinsic_mbq if intrinsic_mbq is None else intrinsic_mbq, 0, 1e6

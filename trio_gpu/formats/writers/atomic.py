@@ -3,6 +3,7 @@
 import glob
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -45,6 +46,27 @@ def whole_file(path: Path) -> Iterator[IO[bytes]]:
             if file is not None:
                 file.close()
         partial.unlink(missing_ok=True)
+
+
+def check_folder(path: Path) -> None:
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        raise InputError(f"{path}: the output must be a new or empty folder, so that it mixes with no other files")
+    if not path.resolve().parent.is_dir():
+        raise InputError(f"{path}: its folder does not exist")
+
+
+@contextmanager
+def whole_folder(path: Path) -> Iterator[Path]:
+    """Filled under a hidden name, like a file."""
+    check_folder(path)
+    target = path.resolve()
+    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
+    try:
+        partial.mkdir()
+        yield partial
+        os.replace(partial, target)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
 
 
 def start_flush(file: IO[bytes]) -> None:

@@ -1,0 +1,51 @@
+"""What a model says of its scan: the shares of its backgrounds, and what it could not correct."""
+
+import numpy as np
+
+from ..values.account import Account
+from .model import CROSSTALK, Model
+from .monte_carlo import Activity
+from .samples import NAMES, live_fractions
+
+_TISSUE_FRACTION, _PILOT_DECAYS = 0.005, 1_500_000
+
+
+def _warn_of_two_photon_decays(model: Model, account: Account) -> None:
+    """Without pairs, the number of two-photon decays is unknown, so those that pass cannot be taken off."""
+    at_tissue = Activity([(model.activity / _TISSUE_FRACTION, model.grid)])
+    passing = model.monte_carlo.events(at_tissue, 2, 3, _PILOT_DECAYS, 0).count(model.grid)
+    if (share := min(passing / model.sample.count(model.grid), 1)) > 0.05:
+        account.warn(
+            f"in this scanner two-photon decays pass the selection: if {_TISSUE_FRACTION:.1%} of decays give three "
+            f"photons, they are up to {share:.0%} of the triples. To correct for them, give the singles, or the .pairs "
+            "file of trio reconstruct --pairs"
+        )
+
+
+def report_backgrounds(model: Model, account: Account) -> None:
+    what, events = NAMES[model.sample.photons], max(model.sample.count(model.grid), 1)
+    shares = {name: max(term.count(model.grid), 0) / events for name, term in model.backgrounds.items()}
+    text = f"scatter is an estimated {shares.pop('scatter'):.1%}"
+    text += "".join(f", {name} are {share:.1%}" for name, share in shares.items())
+    account.note(f"of the {what} in and around the field of view, {text}; these are corrected for")
+    if model.sample.accidentals is None:
+        account.note(
+            f"accidentals are not corrected among the {what}: this input cannot give delayed windows, which need "
+            "singles with no ids under the standard selection, or the .pairs file made from them"
+        )
+
+
+def report(model: Model, account: Account) -> None:
+    acquired, photons = model.monte_carlo.acquired, model.sample.photons
+    report_backgrounds(model, account)
+    recorded = acquired.side.singles_by_block
+    if recorded.any() and (live := live_fractions(acquired)) is not None:
+        lost = 1 - recorded.sum() / (recorded / np.maximum(live[: len(recorded)], 1e-3)).sum()
+        account.note(f"dead time cost {lost:.1%} of the singles, which is corrected for")
+    elif acquired.scanner.dead_time_ns:
+        account.warn(
+            f"the scanner's dead time of {acquired.scanner.dead_time_ns:g} ns is not corrected for: that needs singles "
+            "with no ids, or the .pairs file made from them with this scanner"
+        )
+    if photons == 3 and acquired.windowed and CROSSTALK[3] not in model.others:
+        _warn_of_two_photon_decays(model, account)
