@@ -5,7 +5,7 @@ import re
 from .models import ImageQuery, RatioQuery, ReconstructQuery
 
 _PARAMETERS = {name for model in (ImageQuery, RatioQuery, ReconstructQuery) for name in model.model_fields} | {"ct"}
-_FLAG = re.compile(r"(?<![\w'\"-])--([a-z][a-z-]*[a-z])(?: (auto|treco|point|comma|[^\s;]*[,=][^\s;]*[^\s;.,]))?")
+_FLAG = re.compile(r"(?<![\w'\"-])--([a-z][a-z-]*[a-z])(?: (auto|ct|treco|point|comma|[^\s;]*[,=][^\s;]*[^\s;.,]))?")
 _COMMANDS = {"trio image": "/v1/image", "trio reconstruct --pairs": "the command line"}
 
 

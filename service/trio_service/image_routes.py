@@ -18,6 +18,8 @@ from trio_gpu.interface import (
     ImageOptions,
     as_body,
     backends,
+    check_frame,
+    dicom_zip,
     fit_probability,
     image_bytes,
     ratio_of_reading,
@@ -45,6 +47,14 @@ Made = tuple[Image, dict[str, Any], Callable[[], BaseModel]]  # the file's image
 
 def _text(data: bytes) -> str:
     return base64.b64encode(data).decode()
+
+
+def _nifti(image: Image, upload: Upload) -> str:
+    return _text(image_bytes(image, ".nii.gz", upload.options["frame"]))
+
+
+def _dicom(images: list[Image], upload: Upload) -> str | None:
+    return _text(dicom_zip(images)) if upload.options["dicom"] else None
 
 
 def _viewable(image: Image, /, **volumes: np.ndarray | None) -> dict[str, Any]:
@@ -92,7 +102,10 @@ def _with_upload(options: ImageOptions, upload: Upload, query: SharedImageQuery)
     if query.mu_map and "mu_map" in upload.maps:
         raise Refusal(422, "give the mu-map as a part, or as air in the query, but not both", "mu_map")
     mu_map, ct = upload.maps.get("mu_map", query.mu_map), upload.maps.get("ct")
-    body = None if mu_map is None and ct is None else as_body(upload.reading.scanner, mu_map, ct)
+    placing = query.model_dump(include={"map_axes", "map_shift_mm", "align_map"})
+    found = as_body(upload.reading.scanner, mu_map, ct, **placing)
+    check_frame(found.mu_map.frame if found.mu_map else None, query.frame, query.dicom)
+    body = None if mu_map is None and ct is None else found
     return replace(
         options, min_probability=asked["min_probability"], select=asked["select"], body=body, bq_per_ml=query.bq_per_ml
     )
@@ -123,7 +136,8 @@ def _image(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
     def answer() -> ImageAnswer:
         files: dict[str, Any] = {
             "png_base64": _text(image_bytes(image, ".png")),
-            "nifti_gz_base64": _text(image_bytes(image, ".nii.gz")),
+            "nifti_gz_base64": _nifti(image, upload),
+            "dicom_zip_base64": _dicom([image], upload),
         }
         view = _viewable(image, image=image.data, mu_map=image.mu_map) if viewed else None
         return ImageAnswer(**about, **shared, **files, view=view)
@@ -141,9 +155,8 @@ def _ratio(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
 
     def answer() -> RatioAnswer:
         images = {"nifti": ratio.fraction, "sigma_nifti": ratio.sigma, "activity_nifti": ratio.activity}
-        files: dict[str, Any] = {
-            f"{name}_gz_base64": _text(image_bytes(image, ".nii.gz")) for name, image in images.items()
-        }
+        files: dict[str, Any] = {f"{name}_gz_base64": _nifti(image, upload) for name, image in images.items()}
+        files["dicom_zip_base64"] = _dicom([ratio.activity, ratio.fraction, ratio.sigma], upload)
         rows = zip(ratio.regions, ratio.map_shift_errors, strict=True)
         regions: Any = [
             {name: None if math.isnan(v) else v for name, v in (each._asdict() | {"map_shift_error": shift}).items()}
@@ -159,6 +172,8 @@ def _ratio(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
 async def _respond(request: Request, query: SharedImageQuery, make: Callable[..., Made]) -> Response:
     runtime: Runtime = request.app.state.runtime
     kind = media.accepted(request, (media.JSON, *_FILES, media.LINES), media.JSON)
+    if query.dicom and kind in _FILES:
+        raise Refusal(422, "DICOM comes within the JSON answer, so accept application/json", "dicom")
     checked = _image_options(query, runtime.settings)
     media.content_type(request, media.WITH_PARTS)
     sent = await receive_body(request, runtime.settings)
@@ -179,7 +194,8 @@ async def _respond(request: Request, query: SharedImageQuery, make: Callable[...
         image, about, answer = make(upload, options, began, runtime, report is not None)
         request.state.events = image.account.triples
         if kind in _FILES:
-            return Response(image_bytes(image, _FILES[kind]), headers=encoding.headers(about), media_type=kind)
+            content = image_bytes(image, _FILES[kind], query.frame)
+            return Response(content, headers=encoding.headers(about), media_type=kind)
         return Response(answer().model_dump_json(), headers=encoding.headers(about), media_type=media.JSON)
 
     if kind != media.LINES:

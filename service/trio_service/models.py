@@ -101,6 +101,11 @@ class SharedImageQuery(EventsQuery):
     smooth_fwhm_mm: float = Field(0, ge=0, le=100)
     threshold_kev: float | None = Field(None, ge=0, le=511, description="Of the data, for the sensitivity.")
     mu_map: Literal["air"] | None = Field(None, description="The physical model with no body. A map goes as a part.")
+    map_axes: str | None = Field(None, max_length=20, description="The map's axes along x, y and z, as in -x,-y,z.")
+    map_shift_mm: str | None = Field(None, max_length=100, description="X,Y,Z, by which the map is then moved.")
+    align_map: bool = Field(False, description="Find the map's axes and shift from the pairs.")
+    frame: Literal["scanner", "ct"] = Field("scanner", description="Of the NIfTI files; ct overlays the map.")
+    dicom: bool = Field(False, description="Add DICOM in the CT's study to the JSON answer.")
     prior_strength: float | None = Field(None, ge=0, le=1)
     most_pairs: int | None = Field(None, ge=1, le=10**7)
     bq_per_ml: bool = False
@@ -196,6 +201,7 @@ class ImageSummary(Provenance):
     events_per_second: float | None = Field(description="Reading and fitting; null if vertices were sent.")
     image_seconds: float
     nifti_gz_base64: str
+    dicom_zip_base64: str | None = Field(None, description="If it was asked for. It holds the patient's details.")
     view: dict[str, Any] | None = Field(description="Only in application/x-ndjson: the volumes, for a viewer.")
 
 

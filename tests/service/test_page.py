@@ -1,6 +1,7 @@
 """The page and the API's page, in headless Chromium, with nothing but the service to talk to."""
 
 import shutil
+import zipfile
 
 import nibabel
 import numpy as np
@@ -10,9 +11,10 @@ import pytest
 from conftest import HERE, require
 from playwright.sync_api import expect, sync_playwright
 from scanners import BARREL, table_of
+from series import PATIENT, write_series, zipped
 from serving import serve
 
-from trio_gpu import Events, Scanner, simulate, write_events
+from trio_gpu import Events, Scanner, simulate, simulate_scan, write_events
 from trio_gpu.simulation import Point
 
 expect.set_options(timeout=90_000)
@@ -168,3 +170,27 @@ def test_a_scanner_s_files_serve_a_simulated_scan(page, service, tmp_path):
     expect(page.locator("#facts")).to_contain_text("CRT 250 ps")
     with page.expect_download():
         page.click("#get-vertices")
+
+
+@pytest.mark.slow
+def test_a_zipped_ct_is_placed_and_dicom_comes_back(page, service, tmp_path):
+    scan = simulate_scan(Point(), activity_mbq=5, seconds=0.02, water_cylinder=(40, 60), output=tmp_path / "s.arrow")
+    mu = scan.mu_map(4)
+    write_series(tmp_path / "ct", mu.data / 0.096 * 1000 - 1000, mu.affine[:3, 3] + [0, 0, 900], (4, 4, 4))
+    (tmp_path / "ct.zip").write_bytes(zipped(tmp_path / "ct"))
+    page.goto(service.url)
+    page.check("#from-file")
+    page.set_input_files("#file", tmp_path / "s.arrow")
+    page.select_option("#map-kind", "ct")
+    page.set_input_files("#map", tmp_path / "ct.zip")
+    page.select_option("#what", "2")
+    page.select_option("#given-as", "dicom")
+    page.fill("#voxel_mm", "6")
+    page.click("#run")
+    expect(page.locator("#error")).to_contain_text("0,0,-900")
+    page.fill("#map_shift_mm", "0,0,-900")
+    page.click("#run")
+    with page.expect_download() as download:
+        page.click("#get-dicom", timeout=90_000)
+    with zipfile.ZipFile(download.value.path()) as series:
+        assert PATIENT.encode() in series.read(series.namelist()[0]) and PATIENT not in page.content()

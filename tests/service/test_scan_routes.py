@@ -2,13 +2,16 @@
 
 import base64
 import gzip
+import io
 import json
+import zipfile
 
 import nibabel
 import numpy as np
 import pyarrow as pa
 import pytest
 import urllib3
+from series import PATIENT, write_series, zipped
 from serving import arrow_body, serve, table_body
 
 from trio_gpu import Client, InputWarning, reconstruct, simulate
@@ -82,3 +85,23 @@ def test_warnings_stand_apart_and_advise_parameters(service):
         Client(service.url).reconstruct(mixed, select="standard").counts()
         == reconstruct(mixed, select="standard").counts()
     )
+
+
+@pytest.mark.slow
+def test_a_ct_as_a_zip_is_placed_and_results_come_back_in_its_frame(service, parts, tmp_path):
+    mu = nibabel.Nifti1Image.from_bytes(gzip.decompress(parts["mu_map"]))
+    first_mm = mu.affine[:3, 3] + [0, -113, 764]
+    write_series(tmp_path / "ct", mu.get_fdata() / 0.096 * 1000 - 1000, first_mm, np.diag(mu.affine)[:3])
+    sent = {"events": parts["events"], "ct": zipped(tmp_path / "ct")}
+    path = "/v1/image?fov_mm=auto&voxel_mm=8&iterations=2&photons=2"
+    refusal = post_parts(service, sent, path).json()["error"]["message"]
+    assert "outside the bore" in refusal and "map_shift_mm=0,113,-764" in refusal
+    answer = post_parts(service, sent, f"{path}&map_shift_mm=0,113,-764&frame=ct&dicom=true")
+    found = answer.json()
+    assert not found["warnings"] and PATIENT.encode() not in answer.data
+    image = nibabel.Nifti1Image.from_bytes(gzip.decompress(base64.b64decode(found["nifti_gz_base64"])))
+    middle = nibabel.affines.apply_affine(image.affine, (np.array(image.shape) - 1) / 2)
+    assert middle == pytest.approx([0, 113, 764], abs=9) and image.get_fdata().sum() == pytest.approx(3.2e5, rel=0.06)
+    with zipfile.ZipFile(io.BytesIO(base64.b64decode(found["dicom_zip_base64"]))) as series:
+        assert len(series.namelist()) == image.shape[2] and PATIENT.encode() in series.read(series.namelist()[0])
+    assert b"needs a CT in DICOM" in post_parts(service, parts, f"{path}&dicom=true").data

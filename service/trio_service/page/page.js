@@ -145,6 +145,12 @@ async function chosenParts(scanner, say) {
   return [parts.events.name, parts];
 }
 
+// Where the body's map lies, and in which frame the results are wanted.
+function placing() {
+  const wanted = $("given-as").value, frame = wanted === "scanner" ? wanted : "ct";
+  return { ...valuesOf("map_axes", "map_shift_mm"), align_map: $("align_map").checked, frame, dicom: wanted === "dicom" };
+}
+
 async function makeImage(say) {
   $("empty").hidden = $("viewer").hidden = $("summary").hidden = $("warnings").hidden = true;
   $("subject").textContent = "";
@@ -157,6 +163,7 @@ async function makeImage(say) {
   const parts = { ...chosen, ...scanner.parts }, body = formOf({ ...parts, regions: ratio && parts.regions });
   const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
   if (!ratio) options.photons = $("what").value;
+  if ($("from-file").checked) Object.assign(options, placing());
   $("subject").textContent = subject;
   // Unless the user chose the voxels, they grow until the image is within the service's limits.
   for (let voxel = ratio ? 4 : 2; ; voxel *= 2) {
@@ -174,10 +181,11 @@ async function watchImage(ratio, parts, body, fit, options, say) {
   for await (const line of linesOf(response)) {
     if (line.error) throw refusal(line, parts.events.name);
     if (line.view) showView(line.view);
-    if (line.iteration === 0) say(body.has("mu_map") || body.has("ct") ? "Finding triples, and simulating scatter" : "Fitting vertices");
+    if (line.iteration === 0) say(options.align_map ? "Aligning the map" : body.has("mu_map") || body.has("ct") ? "Finding triples, and simulating scatter" : "Fitting vertices");
     else if (line.iteration) say(`Iteration ${line.iteration} of ${line.iterations}`, line.iteration / line.iterations);
     else {
       shown = { parts, fit, answer: line, name: ratio ? "fraction" : "image" };
+      $("get-dicom").hidden = !line.dicom_zip_base64;
       return showSummary(line);
     }
   }
@@ -210,6 +218,7 @@ $("get-vertices").addEventListener("click", () => busy(async (say) => {
   download("vertices.csv", await response.blob());
 }));
 $("get-image").addEventListener("click", () => download(`${shown.name}.nii.gz`, new Blob([bytesOf(shown.answer.nifti_gz_base64)])));
+$("get-dicom").addEventListener("click", () => download(`${shown.name}.dicom.zip`, new Blob([bytesOf(shown.answer.dicom_zip_base64)])));
 $("form").addEventListener("input", arrange);
 $("token").addEventListener("change", () => loadScanners().catch(() => {}));
 for (const name of ["dragover", "dragleave", "drop"]) {
@@ -218,7 +227,7 @@ for (const name of ["dragover", "dragleave", "drop"]) {
     document.body.classList.toggle("dragging", name === "dragover");
     if (name !== "drop" || !event.dataTransfer.files.length) return;
     const named = (pattern) => [...event.dataTransfer.files].some((file) => pattern.test(file.name));
-    const target = named(/\.(toml|geom|hscan|lut)$/i) ? "toml" : named(/\.nii(\.gz)?$/i) ? "map" : "file";
+    const target = named(/\.(toml|geom|hscan|lut)$/i) ? "toml" : named(/\.(nii|nii\.gz|mha|nrrd|zip)$/i) ? "map" : "file";
     $(target).files = event.dataTransfer.files;
     if (target === "toml") $("scanner").value = "toml";
     else $("from-file").checked = true;
