@@ -131,6 +131,10 @@ class _Trial:
                 yield gain, f"seems cut off within the body: it ends at {place}, but the pairs show matter beyond"
 
 
+def _advice(model: Model) -> str:
+    return "; is it this scan's map?" if model.monte_carlo.options.align_map else "; --align-map finds its place"
+
+
 def _fault(pairs: Model) -> str | None:
     """The one that explains the pairs best: "" for none, and None if they are too few to tell."""
     body, mixture = pairs.monte_carlo.body, mixture_of(pairs, _MOST_PAIRS)
@@ -140,7 +144,7 @@ def _fault(pairs: Model) -> str | None:
     trial = _Trial(body, mixture.under(projections), projections)
     if len(trial.mixture.cell) < _FEWEST_PAIRS:
         return None
-    misplaced = [(gain, f"{text}; --align-map finds its place") for gain, text in trial.misplaced()]
+    misplaced = [(gain, text + _advice(pairs)) for gain, text in trial.misplaced()]
     return max([*misplaced, *trial.scaled(), *trial.cut_off(pairs.monte_carlo.acquired.scanner)], default=(0, ""))[1]
 
 
@@ -165,7 +169,7 @@ def check_map(model: Model, pairs: Model | None, account: Account) -> None:
         account.warn(
             f"about {share:.0%} of the {NAMES[model.sample.photons]} come from activity outside the body of the "
             "mu-map, as when it is shifted, mirrored or cut off. "
-            + (f"It {fault}" if fault else "See its outline in the picture; --align-map finds its place")
+            + (f"It {fault}" if fault else f"See its outline in the picture{_advice(model)}")
         )
     elif fault:
         account.warn(f"the mu-map {fault}")

@@ -148,7 +148,7 @@ def read_series(files: Sequence[File], named: File | None, are_labels: bool, lim
     if position not in _LPS_TO_EQUIPMENT:
         position = "HFS"
         warnings.append("states no patient position that is known, so head first and supine is taken")
-    notes.append(f"is {first.series}, of {len(slices)} slices, with the patient lying {position}")
+    notes.append(f"is read from {first.series}, of {len(slices)} slices, with the patient lying {position}")
     to_equipment, to_lps = _LPS_TO_EQUIPMENT[position], np.eye(4)
     to_lps[:3, :3] = to_equipment.T
     affine = to_equipment @ np.column_stack([first.steps_mm, step_mm, first.first_mm])

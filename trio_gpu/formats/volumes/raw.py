@@ -18,7 +18,7 @@ _MOST_HEADER_BYTES = 1 << 20
 def header_lines(stream: IO[bytes]) -> Iterator[str]:
     """The stream stays just behind the last line that was taken."""
     while stream.tell() < _MOST_HEADER_BYTES and (line := stream.readline(_MOST_HEADER_BYTES)):
-        yield line.decode("utf-8-sig", "replace").strip()
+        yield line.decode("utf-8-sig", "surrogateescape").strip()
 
 
 def _inflating(stream: IO[bytes]) -> Callable[[int], bytes]:
