@@ -7,10 +7,10 @@ namespace trio {
 constexpr float ELECTRON_KEV = TOTAL_KEV / 2;
 
 // `tables` holds these, end to end, as trio_gpu/physics/materials.py makes them.
-constexpr int ENERGIES = 640;  // an entry for each whole keV
+constexpr int ENERGIES = 2048;  // an entry for each whole keV
 constexpr int QUANTILES = 256;
 constexpr float SCATTER_STEP_KEV = ELECTRON_KEV / 64;
-constexpr int COSINES = 66 * (QUANTILES + 1);  // quantiles of an angle's cosine, for each step of energy
+constexpr int COSINES = 256 * (QUANTILES + 1);  // quantiles of an angle's cosine, for each step of energy
 enum Table {
     CRYSTAL_COMPTON = 0 * ENERGIES,    // these four are in 1/mm, and each includes the one before
     CRYSTAL_SCATTER = 1 * ENERGIES,    // with Rayleigh scattering

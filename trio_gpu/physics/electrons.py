@@ -1,4 +1,4 @@
-"""How electrons of up to an MeV slow down, wander and radiate. Energies are kinetic, at each whole keV from 0."""
+"""How electrons of up to a few MeV slow down, wander and radiate. Energies are kinetic, at each whole keV from 0."""
 
 import numpy as np
 

@@ -12,12 +12,13 @@ from . import electrons
 from .composition import Composition, composition_of, crystal_composition, crystal_formula, rough_per_mm
 from .mu_map import WATER_PER_CM
 
-ENERGIES, QUANTILES, SCATTER_ENERGIES = 640, 256, 66
+ENERGIES, QUANTILES, SCATTER_ENERGIES = 2048, 256, 256
 SCATTER_STEP_KEV = ELECTRON_KEV / 64
 SOFT_PER_CM, BONE_PER_CM = 0.1, 0.17  # between these, tissue is taken to turn to cortical bone
 _BONE = "Bone, Cortical (ICRP)"
 _BETA_END_KEV, _HAFNIUM = 593.0, 72
 _FINE = 8192
+_LAST_TABLED_KEV = 800  # of xraylib's cross sections
 MOST_KEV = (SCATTER_ENERGIES - 1) * SCATTER_STEP_KEV  # of a photon that the tables serve
 _KEV_ANGSTROM = 12.39842
 _SOFTEST_EDGE_KEV = 20  # a lighter element's X-rays are absorbed where they arise
@@ -70,10 +71,27 @@ def _makeup(compound: str) -> tuple[list[int], np.ndarray]:
     return list(found["Elements"]), np.array(found["massFractions"])
 
 
+def _sauter(energy_kev: np.ndarray) -> np.ndarray:
+    """How the photoelectric cross section of the K shell falls at high energies."""
+    gamma = 1 + energy_kev / ELECTRON_KEV
+    momentum = np.sqrt(gamma**2 - 1)
+    bracket = 4 / 3 + gamma * (gamma - 2) / (gamma + 1) * (1 - np.arccosh(gamma) / (gamma * momentum))
+    return momentum**3 / (gamma - 1) ** 5 * bracket
+
+
+@cache
+def _falls_beyond_tables() -> np.ndarray:
+    """(3, n), from the last tabled energy on: Klein and Nishina's law, the inverse square, and Sauter's."""
+    energy_kev = np.arange(_LAST_TABLED_KEV, ENERGIES, dtype=float)
+    laws = np.array([list(map(_xraylib().CS_KN, energy_kev.tolist())), energy_kev**-2, _sauter(energy_kev)])
+    return laws / laws[:, :1]
+
+
 @lru_cache(maxsize=64)
 def _element_coefficients(element: int) -> np.ndarray:
-    sections = _xraylib().CS_Compt, _xraylib().CS_Rayl, _xraylib().CS_Photo
-    return np.array([[section(element, float(max(kev, 1))) for kev in range(ENERGIES)] for section in sections])
+    sections, energies = (_xraylib().CS_Compt, _xraylib().CS_Rayl, _xraylib().CS_Photo), range(_LAST_TABLED_KEV + 1)
+    tabled = np.array([[section(element, float(max(kev, 1))) for kev in energies] for section in sections])
+    return np.hstack([tabled[:, :-1], tabled[:, -1:] * _falls_beyond_tables()])
 
 
 @lru_cache(maxsize=16)
