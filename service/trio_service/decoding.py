@@ -49,7 +49,8 @@ def _requested_selection(given: Any) -> Any:
 
 
 def _read_options(query: EventsQuery) -> ReadOptions:
-    options = query.model_dump(include={"decimal", "encoding", "text_ids", "tree", "window_ps", "smear", "seed"})
+    names = {"decimal", "encoding", "text_ids", "tree", "window_ps", "smear", "seed", "isotope"}
+    options = query.model_dump(include=names)
     columns = {ours: theirs for ours, _, theirs in (each.partition("=") for each in query.column)}
     try:
         low, high = map(float, query.energy_window_kev.split(",")) if query.energy_window_kev else (None, None)

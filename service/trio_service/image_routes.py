@@ -61,7 +61,7 @@ def _viewable(image: Image, /, **volumes: np.ndarray | None) -> dict[str, Any]:
     """For a viewer: each volume as little-endian float32, with x fastest."""
     known = {name: _text(data.astype("<f4").tobytes("F")) for name, data in volumes.items() if data is not None}
     place = {"shape": image.data.shape, "voxel_mm": float(image.affine[0, 0]), "first_mm": image.affine[:3, 3].tolist()}
-    return place | {"unit": image.unit, "volumes_base64": known}
+    return place | {"unit": image.full_unit, "volumes_base64": known}
 
 
 def _previews(report: Report, iterations: int) -> Callable[[int, Image], None]:

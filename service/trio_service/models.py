@@ -84,6 +84,7 @@ class EventsQuery(ScannerQuery):
         None, max_length=60, description="LOW,HIGH: keep only the single hits within it."
     )
     seed: int = Field(0, ge=0, lt=2**63, description="Of smear.")
+    isotope: str | None = Field(None, max_length=40, description="Such as Na-22; by default the input's own.")
 
 
 class ReconstructQuery(EventsQuery):
@@ -139,6 +140,8 @@ class ScanQuery(ScannerQuery):
     seconds: float = Field(0.01, ge=1e-6, le=1e3)
     three_photon_fraction: Share = DEFAULT_FRACTION
     intrinsic_mbq: float | None = Field(None, ge=0, le=1e4)
+    isotope: str | None = Field(None, max_length=40)
+    lifetime_ps: float | None = Field(None, ge=0, le=150_000, description="Of ortho-positronium, with an isotope.")
     truth: bool = True
     crystal_ids: bool = Field(False, description="Give each single's crystal id in place of its position.")
     seed: int = Field(0, ge=0, lt=2**63)

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..interface import backends
 from ..values.errors import InputError
+from ..values.isotopes import ISOTOPES
 from ..values.presets import PRESETS
 from ..values.selection import SELECTIONS
 
@@ -109,7 +110,12 @@ def add_body(parser: Any) -> None:
     add("--map-shift-mm", type=numbers(3), metavar="X,Y,Z", help="then move it so far, along the scanner's axes")
 
 
+def add_isotope(parser: Any, meaning: str) -> None:
+    parser.add_argument("--isotope", metavar="NAME", help=f"{', '.join(ISOTOPES)}; {meaning}")
+
+
 def add_reading(parser: Any) -> None:
+    add_isotope(parser, "default: the one that the input records")
     add = parser.add_argument_group("reading").add_argument
     add("--units", default=(), metavar="U,...", help="for columns that name none, as in cm,ns,MeV")
     add(
@@ -137,5 +143,5 @@ def chosen(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 def reading(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = "units decimal encoding text_ids tree ids window_ps energy_window_kev smear seed flip_tof"
+    names = "units decimal encoding text_ids tree ids window_ps energy_window_kev smear seed flip_tof isotope"
     return chosen(arguments, names) | {"columns": dict(arguments.column)}

@@ -58,7 +58,7 @@ def _add_shared(parser: Any, smoothing: str, defaults: dict[str, Any]) -> None:
     model.add_argument("--dicom", type=Path, metavar="FOLDER", help="or a .zip: also write DICOM, in the CT's study")
     model.add_argument("--bq-per-ml", action="store_true", help="in place of decays per voxel")
     model.add_argument("--seconds", type=float, metavar="S", help="the scan's duration, if the input does not tell")
-    model.add_argument("--half-life-s", type=float, metavar="T", help="to give Bq/mL at the scan's start")
+    model.add_argument("--half-life-s", type=float, metavar="T", help="for Bq/mL at the start; default: the isotope's")
     shared.add_scanner(parser, from_file=True)
     shared.add_cut(parser)
     shared.add_backend(parser)

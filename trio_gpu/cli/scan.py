@@ -10,6 +10,10 @@ from . import arguments as shared
 from .simulate import add_randomness, add_sources, sources_of
 
 
+def _numbers(text: str) -> tuple[float, ...]:
+    return shared.numbers(text.count(",") + 1)(text)
+
+
 def _fraction(text: str) -> list[float] | str:
     try:
         return [float(part) for part in text.split(",")]
@@ -26,6 +30,9 @@ def register(commands: Any) -> None:
     add("--seconds", type=float, required=True, metavar="S", help="10 MBq give about 33 million singles a second")
     text = "a number, one for each source in the order given, or a map; default: %(default)s"
     add("--three-photon-fraction", type=_fraction, default=DEFAULT_FRACTION, metavar="F", help=text)
+    shared.add_isotope(parser, "it decays, and has prompt photons and a positron range")
+    text = "of ortho-positronium, or one for each source; default: water's 1800"
+    add("--lifetime-ps", type=_numbers, metavar="T", help=text)
     add("--crystal-ids", action="store_true", help="write each single's crystal id in place of its position")
     add("--intrinsic-mbq", type=float, metavar="A", help="of the crystals' Lu-176; default: the scanner's")
     shared.add_scanner(parser)
@@ -50,7 +57,9 @@ def run(arguments: argparse.Namespace) -> None:
     for path in maps:
         image_ending(path, NIFTI_ENDINGS)
     names = "activity_mbq seconds water_cylinder mu_map ct map_axes map_shift_mm three_photon_fraction intrinsic_mbq"
-    options = shared.chosen(arguments, f"{names} threshold_kev crystal_ids scanner seed threads backend")
+    options = shared.chosen(
+        arguments, f"{names} isotope lifetime_ps threshold_kev crystal_ids scanner seed threads backend"
+    )
     scan = simulate_scan(sources_of(arguments.sources), truth=not arguments.no_truth, **options)
     for path, truth in ((arguments.save_activity, scan.activity), (arguments.save_mu_map, scan.mu_map)):
         if path:

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..physics.detector import default_window_ps, most_blur_ps, most_offset_ps, threshold_for
 from ..values.account import Account
-from ..values.hits import HitKind, Hits, Stage, label, with_columns
+from ..values.hits import HitKind, Hits, Stage, join_hits, label, with_columns
 from ..values.scanner import Scanner
 from ..values.vertices import NO_TIME
 from . import blocks, ordering, steps
 from .groups import cluster_starts, numbered, starts_of, whole_clusters
+from .prompts import with_prompts_by_id
 from .response import highest_annihilation_kev, smeared, within_energies
 
 _DECAY_WINDOWS = 4  # hits this many windows apart are not of one decay, even in a far larger scanner
@@ -33,6 +34,7 @@ class Grouping:
     energy_window_kev: tuple[float, float] | None = None
     rng: np.random.Generator | None = None
     by_block: bool = False
+    least_prompt_kev: float | None = None  # of an isotope with prompt photons
 
     @property
     def window(self) -> float:
@@ -43,9 +45,13 @@ class Grouping:
         """Whether the hits are a detector's own singles, which have not been smeared or cut by energy here."""
         return self.kind.stage == Stage.SINGLES and not (self.kind.unblurred or self.rng or self.energy_window_kev)
 
-    def from_steps(self, hits: Hits, decay: np.ndarray) -> Hits:
+    def owners(self, hits: Hits, decay: np.ndarray) -> np.ndarray:
+        """Each step's photon."""
         by_track = self.kind.stage == Stage.TRACKED_STEPS
-        photon = steps.owners_by_track(hits, decay) if by_track else steps.owners_by_place(hits, decay, self.scanner)
+        return steps.owners_by_track(hits, decay) if by_track else steps.owners_by_place(hits, decay, self.scanner)
+
+    def from_steps(self, hits: Hits, decay: np.ndarray) -> Hits:
+        photon = self.owners(hits, decay)
         if self.by_block:
             return blocks.read_out(hits, decay, photon, self.scanner, self.account)
         return steps.annihilation_photons(steps.joined(hits, photon), self.account)
@@ -63,9 +69,13 @@ class Grouping:
         return within_energies(hits, low, high, ", as prompt photons are", self.account)
 
 
+def _id_starts(hits: Hits) -> np.ndarray:
+    return starts_of(*(label(hits, name) for name in (*ordering.BY_ID, "entry")))
+
+
 def _decays(hits: Hits, grouping: Grouping) -> Hits:
     """Hits in id order, with the label `decay`. An id whose hits lie far apart in time is several decays."""
-    starts = starts_of(*(label(hits, name) for name in (*ordering.BY_ID, "entry")))
+    starts = _id_starts(hits)
     decay = numbered(starts, len(hits))
     latest = np.maximum.reduceat(hits.time_ps, starts)
     time = np.where(hits.time_ps == NO_TIME, latest[decay], hits.time_ps)
@@ -83,10 +93,33 @@ def _decays(hits: Hits, grouping: Grouping) -> Hits:
     return with_columns(hits, decay=decay)[np.argsort(decay, kind="stable")]
 
 
+def _labelled_prompts(hits: Hits, grouping: Grouping) -> Hits:
+    """The photons of those steps that the simulation calls prompt."""
+    if not label(hits, "prompt").any():
+        return hits[:0]
+    photons = steps.joined(hits, grouping.owners(hits, hits.labels["decay"]))
+    return grouping.blurred(photons[(photons.labels["prompt"] != 0) & (photons.energy_kev > 0)])
+
+
+def _with_prompts(hits: Hits, grouping: Grouping, least_kev: float) -> Hits:
+    """The annihilations' photons, each with the prompt hit of its event id."""
+    hits, labelled = with_columns(hits, nucleus=numbered(_id_starts(hits), len(hits))), []
+    hits = _decays(hits, grouping)
+    if grouping.kind.stage != Stage.SINGLES:
+        labelled, hits = [_labelled_prompts(hits, grouping)], grouping.from_steps(hits, hits.labels["decay"])
+    hits = grouping.blurred(hits)
+    prompts = join_hits([hits[hits.energy_kev > least_kev], *labelled])
+    photons = within_energies(hits, -math.inf, least_kev, ", as prompt photons are", grouping.account)
+    return with_prompts_by_id(grouping.accepted(photons), prompts, _LONGEST_DELAY_PS)
+
+
 def photons_by_id(batches: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
     """Blocks of whole decays, which the label `decay` numbers."""
     in_order = batches if grouping.kind.by_entry else ordering.sorted_blocks(batches, ordering.BY_ID)
     for hits in filter(len, in_order):
+        if grouping.least_prompt_kev:
+            yield _with_prompts(hits, grouping, grouping.least_prompt_kev)
+            continue
         hits = _decays(hits, grouping)
         if grouping.kind.stage != Stage.SINGLES:
             hits = grouping.from_steps(hits, hits.labels["decay"])

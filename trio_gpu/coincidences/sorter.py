@@ -11,7 +11,8 @@ from .. import backends
 from ..backends.numpy_kernels.sorter import scrambled, spread
 from ..backends.rules import MOST_IN_WINDOW, Count, Found, Kind
 from ..fit.probability import chi2_limit
-from ..fit.selection import STATUS_OF, cut_fits, kernel_rules
+from ..fit.prompts import has_prompt, prompt_labels
+from ..fit.selection import STATUS_OF, cut_fits, cut_straight, kernel_rules
 from ..fit.solver import Fit, withdraw_coarse
 from ..values.account import Account
 from ..values.events import Events
@@ -22,6 +23,7 @@ from ..values.vertices import Status, Vertices, count_statuses
 from .groups import numbered, starts_of
 from .ordering import in_order
 from .pieces import Piece, pieces
+from .prompts import PromptSearch
 from .triples import events_of
 
 _DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Kind`
@@ -69,17 +71,22 @@ def _in_order(rows: np.ndarray) -> np.ndarray:
 
 
 class Sorter:
-    """`fit` has a selection. `side` gathers the pairs and the delayed windows."""
+    """`fit` has a selection. `side` gathers the pairs and the delayed windows.
 
-    def __init__(self, fit: Fit, side: SideData) -> None:
+    With a `longest_life_ps`, each triple's prompt photon is sought up to so long before it.
+    """
+
+    def __init__(self, fit: Fit, side: SideData, longest_life_ps: float = 0) -> None:
         assert fit.selection is not None
         self._selection, self._side = fit.selection, side
         self._threads, self._fit = fit.threads or core_count(), dataclasses.replace(fit, threads=1)
         rules = kernel_rules(fit.selection)[0]
         self.window_ps, self.delay_ps = int(rules["window_ps"]), int(rules["delay_ps"])
-        self._before = 2 * self.window_ps + int(rules["near_ps"])
+        self._before = 2 * self.window_ps + int(rules["near_ps"]) + int(longest_life_ps)
         self._after = 2 * self.delay_ps + 3 * self.window_ps + int(rules["near_ps"])
         self.spacing_ps = 2 * self._after  # of decays that never meet in any window
+        limits = float(rules["highest_kev"]), -2 * float(rules["slack_ps"]), longest_life_ps, self.window_ps
+        self._search = PromptSearch(*limits, float(rules["apart_mm"])) if longest_life_ps else None
 
     def _kernel(self, hits: Hits, own: slice, halvings: int) -> Found:
         rules = kernel_rules(self._selection, halvings)
@@ -119,8 +126,13 @@ class Sorter:
         rows = _in_order(np.concatenate([found.rows[~is_pair], *self._rivals(piece)]))
         events, fits = self._fitted(hits, rows)
         cut_fits(fits, fits, events.positions_mm, chi2_limit(self._fit.min_probability), self._selection)
-        status = fits.status
-        good, prompt = status == Status.OK, rows[:, 0] == Kind.TRIPLE
+        status, prompt = fits.status, rows[:, 0] == Kind.TRIPLE
+        if self._search:
+            wanted = prompt & (status == Status.OK)
+            events.labels.update(self._search.labels(hits, rows[:, 1:], fits.position_mm, wanted))
+        if self._selection.bend_deg:
+            cut_straight(fits, fits, events.positions_mm, has_prompt(events), self._selection.bend_deg)
+        good = status == Status.OK
         mine = prompt & (rows[:, 1] >= own.start) & (rows[:, 1] < own.stop)
         wins = np.zeros(len(rows), bool)
         wins[good & prompt] = _winners(rows[good & prompt, 1:], fits.chi2[good & prompt])
@@ -139,6 +151,7 @@ class Sorter:
         chosen, vertices = events[mine & wins], fits[mine & wins]
         if self._fit.method != "trio":
             vertices = self._fit.plain(self._fit.method, chosen.arrays)
+        chosen.labels.update(prompt_labels(chosen, vertices, self._selection))
         pairs = self._pairs(hits, _in_order(found.rows[is_pair]))
         return Sorted(piece, chosen, vertices, events[mine], fits[mine], account, accidentals.astype("f4"), pairs)
 

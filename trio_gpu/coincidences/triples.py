@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from ..fit.prompts import PROMPT_HIT
 from ..values.account import Account
 from ..values.events import TRUTH, Events, Kind
 from ..values.hits import Hits, label
@@ -26,7 +27,7 @@ def _truth(members: Hits) -> dict[str, np.ndarray]:
         kinds = {
             Kind.ACCIDENTAL: ~shared,
             Kind.INTRINSIC: photons == 0,
-            Kind.TWO_PHOTON: photons == 2,
+            Kind.TWO_PHOTON: photons < 3,
             Kind.SCATTERED: ~clean,
         }
         truth["true_kind"] = np.select(list(kinds.values()), list(map(int, kinds)), int(Kind.TRUE)).astype(np.uint8)
@@ -46,6 +47,7 @@ def events_of(hits: Hits, rows: np.ndarray) -> Events:
         labels["run_id"] = members.labels["run"][:, 0].astype(np.int64)
     if "event" in members.labels:
         labels["event_id"] = members.labels["event"][:, 0].copy()
+    labels |= {name: members.labels[name][:, 0].copy() for name in PROMPT_HIT if name in members.labels}
     step = members.labels["step_ps"].max(axis=1) if "step_ps" in members.labels else None
     return Events(members.position_mm, times, members.energy_kev, labels | _truth(members), step)
 

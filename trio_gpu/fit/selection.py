@@ -12,6 +12,7 @@ from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
 from ..values.selection import Selection
 from ..values.threads import slices
 from ..values.vertices import Status, Vertices
+from .prompts import bend_deg
 
 _DELAY_WINDOWS = 5  # beyond anything that one decay can do, bounces across the bore included
 STATUS_OF = {
@@ -26,7 +27,7 @@ STATUS_OF = {
 
 @lru_cache(maxsize=32)
 def completed(selection: Selection, scanner: Scanner) -> Selection:
-    """With every limit set."""
+    """With every limit set, but for the two that only an isotope with prompt photons needs."""
     sigma_kev = max(scanner.energy_eta * math.sqrt(ELECTRON_KEV), 5)
     sigma_ps = difference_sigma_ps(scanner)
     apart_mm = 0.365 * scanner.radius_mm  # 150 mm in the Quadra; true hits are seldom under 21 degrees apart
@@ -78,3 +79,9 @@ def cut_fits(found: Vertices, trio: Vertices, hits_mm: np.ndarray, limit: float,
                 flights = hits_mm[part] - trio.position_mm[part, None]
                 near = (np.einsum("ijk,ijk->ij", flights, flights) < selection.clear_mm**2).any(axis=1)
             found.status[part][near & (found.status[part] == Status.OK)] = Status.IN_CRYSTAL
+
+
+def cut_straight(found: Vertices, trio: Vertices, events_mm: np.ndarray, exempt: np.ndarray, least_deg: float) -> None:
+    """Mark the good vertices that a pair and a prompt photon could give. One whose prompt was seen apart is exempt."""
+    is_straight = bend_deg(events_mm, trio.position_mm) < least_deg
+    found.status[(found.status == Status.OK) & is_straight & ~exempt] = Status.PROMPT_PHOTON

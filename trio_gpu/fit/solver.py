@@ -18,7 +18,8 @@ from ..values.scanner import Scanner
 from ..values.selection import Selection
 from ..values.vertices import NO_TIME, Status, Vertices, arrays_of
 from .probability import chi2_limit
-from .selection import completed, cut_fits, rule_statuses
+from .prompts import PROMPT_LEAD, has_prompt, prompt_labels
+from .selection import completed, cut_fits, cut_straight, rule_statuses
 
 
 def _hosted(vertices: Vertices) -> Vertices:
@@ -69,7 +70,7 @@ class Fit:
         settings = kernel_settings(self.scanner, self.iterations, arrays[1].dtype, self.block_readout)
         return backends.run(self.backend, lambda backend: backend.vertices(method, settings, arrays, self.threads))
 
-    def _selected(self, found: Vertices, arrays: tuple[Any, Any, Any]) -> Vertices:
+    def _selected(self, found: Vertices, arrays: tuple[Any, Any, Any], with_prompt: Any) -> Vertices:
         limit = chi2_limit(self.min_probability)
         # Only at the posterior's maximum does chi2 follow its distribution, so TRIO judges.
         judge = self.plain("trio", arrays) if self.method != "trio" and math.isfinite(limit) else found
@@ -80,12 +81,14 @@ class Fit:
             broken = rule_statuses(self.selection, positions, times, energies)
             fitted = (found.status == Status.OK) | (found.status >= Status.NO_SOLUTION)
             np.copyto(found.status, broken, where=fitted & (broken != Status.OK))
+        if self.selection and self.selection.bend_deg:
+            cut_straight(found, judge, positions, with_prompt, self.selection.bend_deg)
         return found
 
-    def __call__(self, positions: Any, times: Any, energies: Any) -> Vertices:
+    def __call__(self, positions: Any, times: Any, energies: Any, with_prompt: Any = np.False_) -> Vertices:
         found = self.plain(self.method, (positions, times, energies))
         if self.selection or self.min_probability:
-            found = self._selected(found, (positions, times, energies))
+            found = self._selected(found, (positions, times, energies), with_prompt)
         if on_device(positions) and not on_device(found.status):
             found = on_card(found)
         return self.stamped(found)
@@ -97,10 +100,15 @@ class Fit:
 
     def solve(self, events: Events) -> Vertices:
         """The same, with the events' labels, and without the vertices whose times were stored too coarsely."""
-        found = self(*events.arrays)
+        found = self(*events.arrays, has_prompt(events))
         if events.time_step_ps is not None:
             withdraw_coarse(found, events.time_step_ps, self.scanner)
-        return dataclasses.replace(found, labels=events.labels, threshold_kev=events.threshold_kev)
+        labels = events.labels
+        if PROMPT_LEAD in labels or (self.selection and self.selection.bend_deg):
+            positions, times, energies = on_host(events.arrays)
+            on_cpu = Events(positions, times, energies, labels)
+            labels = labels | prompt_labels(on_cpu, _hosted(found), self.selection)
+        return dataclasses.replace(found, labels=labels, threshold_kev=events.threshold_kev)
 
 
 def withdraw_coarse(found: Vertices, time_step_ps: np.ndarray, scanner: Scanner) -> None:

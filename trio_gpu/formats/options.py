@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from ..values.checks import one_of, whole_number
 from ..values.errors import InputError
+from ..values.isotopes import as_isotope
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,10 @@ class ReadOptions:
     smear: bool = False
     seed: int = 0
     flip_tof: bool = False
+    isotope: str | None = None
 
     def __post_init__(self) -> None:
+        as_isotope(self.isotope)
         one_of("ids", self.ids, ("auto", "shared", "per-file"))
         whole_number("seed", self.seed, 0)
         if self.decimal is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..checks.prompts import LAG_EDGES_PS
 from ..checks.spectrum import EDGES_KEV
 from ..values.pairs import Pairs, SideData, join_pairs
 from ..values.scanner import Scanner
@@ -46,6 +47,7 @@ def write_pairs(path: Path, side: SideData, scanner: Scanner, token: str) -> Non
     about |= {"triples": side.triples, "singles_by_block": side.singles_by_block.tolist()}
     about |= {"missed_by_block": side.missed_by_block.tolist()}
     about |= {} if side.spectrum is None else {"spectrum": side.spectrum.tolist()}
+    about |= {} if side.prompt_lags is None else {"prompt_lags": side.prompt_lags.tolist()}
     described = metadata("pairs", scanner, **about, delayed_windows=side.accidentals is not None)
     with whole_file(path) as file:
         write_to(file, WRITERS["parquet"], tables, lambda: described)
@@ -69,6 +71,8 @@ def read_pairs(path: Path, token: str, side: SideData) -> bool:
         side.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
         if "spectrum" in about:
             side.add_spectrum(np.array(about["spectrum"], np.int64).reshape(2, len(EDGES_KEV) - 1))
+        if "prompt_lags" in about:
+            side.add_prompt_lags(np.array(about["prompt_lags"], np.int64).reshape(len(LAG_EDGES_PS) - 1))
         delayed = table.filter(columns["kind"] == _DELAYED_TRIPLE)
         unknown = np.full(len(delayed), np.nan, np.float32)
         names = *_ENDS[:3], "chi2", "weight", *_COVARIANCE

@@ -20,7 +20,7 @@ from .names import METADATA_KEY
 
 FORMAT_VERSION = 3
 _TYPES: dict[str, Any] = {"threshold_kev": float, "duration_s": float, "min_probability": float}
-_TYPES |= {"warnings": list, "selection": dict, "pairs_file": dict}
+_TYPES |= {"warnings": list, "selection": dict, "pairs_file": dict, "isotope": str}
 COVARIANCE_TERMS = {f"cov_{'xyz'[a]}{'xyz'[b]}_mm2": (a, b) for a in range(3) for b in range(a, 3)}
 
 
@@ -79,6 +79,7 @@ def described_table(rows: object) -> Any:
             {"method": rows.method, "min_probability": rows.min_probability, **selection_metadata(rows.selection)},
         )
         more |= {"block_readout": True} if rows.block_readout else {}
+        more |= {"isotope": rows.isotope} if rows.isotope else {}
     else:
         assert isinstance(rows, Events)
         content, table, more = "events", event_table(rows), {}
@@ -139,5 +140,6 @@ def vertices_from(table: Any, backend: str) -> Vertices:
     said: dict[str, Any] = {
         "warnings": tuple(about.get("warnings", ())),
         "block_readout": bool(about.get("block_readout")),
+        "isotope": about.get("isotope"),
     }
     return Vertices(position, time, covariance, chi2, status, backend, *origin, **said)

@@ -24,6 +24,8 @@ _MIDDLES_KEV = (EDGES_KEV[1:] + EDGES_KEV[:-1]) / 2
 def _warn(account: Account, mismatch: str, change: float, cause: str) -> None:
     if account.needs_calibration:
         cause = "The likely cause is that the scanner needs calibrating"
+    elif any("prompt photon" in warning for warning in account.warnings):
+        cause = "The likely cause is the isotope, as another warning says"
     account.warn(
         f"the model does not match the data: {mismatch}. That moves the result by roughly {abs(change):.0%}. {cause}"
     )

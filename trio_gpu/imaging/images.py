@@ -64,17 +64,21 @@ def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> f
     """What one decay in a voxel is in the image's unit."""
     if not options.bq_per_ml:
         return 1.0
-    stated = options.seconds or (None if acquired.side.intervals_ps else acquired.duration_s)
+    stated, isotope = options.seconds or (None if acquired.side.intervals_ps else acquired.duration_s), acquired.isotope
+    half_life_s = options.half_life_s or (isotope.half_life_s if isotope else None)
+    if isotope and half_life_s and abs(half_life_s / isotope.half_life_s - 1) > 0.05:
+        account.warn(f"half_life_s is taken as given, but {isotope.name}'s is {isotope.half_life_s:.5g} s")
     if stated:
-        rate = math.log(2) / options.half_life_s if options.half_life_s else 0
+        rate = math.log(2) / half_life_s if half_life_s else 0
         exposure_s = -math.expm1(-rate * stated) / rate if rate else stated
-    elif not (exposure_s := acquired.side.exposure_s(options.half_life_s)) > 0:
+    elif not (exposure_s := acquired.side.exposure_s(half_life_s)) > 0:
         raise InputError("Bq/mL needs the scan's duration, which this input does not tell; give --seconds", "seconds")
-    when = "at the scan's start" if options.half_life_s else "averaged over the scan"
-    account.note(
-        f"the image is in Bq/mL of {options.photons}-photon decays, {when}, from {exposure_s:.4g} s of exposure"
-    )
-    return 1000 / (exposure_s * options.voxel_mm**3)
+    counted, branching = f"{options.photons}-photon annihilations", isotope.branching if isotope else 1
+    what = f"{isotope.name}, from its {counted} and {branching:.4g} positrons a decay" if isotope else counted
+    when = "at the scan's start" if half_life_s else "averaged over the scan"
+    advice = "" if isotope else "; --isotope gives the isotope's own decays"
+    account.note(f"the image is in Bq/mL of {what}, {when}, from {exposure_s:.4g} s of exposure{advice}")
+    return 1000 / (exposure_s * branching * options.voxel_mm**3)
 
 
 @dataclass
@@ -198,6 +202,7 @@ class Reconstruction:
                 photons=self.sample.photons,
                 mu_map=mu_map,
                 frame=body.mu_map.frame if body and body.mu_map else None,
+                isotope=self.acquired.isotope.name if self.acquired.isotope else None,
             )
 
         def after_each(done: mlem.Iteration) -> None:

@@ -93,6 +93,12 @@ def join_terms(parts: Iterable[Term]) -> Term:
     return Term(join_gaussians(part.events for part in parts), *map(np.concatenate, columns))
 
 
+def _are_straight(vertices: Vertices, part: slice) -> np.ndarray | np.bool_:
+    """Some were kept for their lifetime. The Monte Carlo seeks no prompt photons, so images leave those out too."""
+    least_deg = vertices.selection.bend_deg if vertices.selection else None
+    return vertices.labels["bend_deg"][part] < least_deg if least_deg and "bend_deg" in vertices.labels else np.False_
+
+
 def good_vertices(chunks: Iterable[Vertices], min_probability: float | None, account: Account) -> Iterator[Gaussians]:
     """Counts all by status."""
     limit = chi2_limit(min_probability)
@@ -104,6 +110,7 @@ def good_vertices(chunks: Iterable[Vertices], min_probability: float | None, acc
             sound = np.isfinite(position).all(axis=1) & (np.abs(terms) < 1e30).all(axis=1)
             status[(status == Status.OK) & ~(sound & (terms[:, [0, 3, 5]] >= 0).all(axis=1))] = Status.NOT_FINITE
             status[(status == Status.OK) & (chi2 > limit)] = Status.SPURIOUS
+            status[(status == Status.OK) & _are_straight(vertices, part)] = Status.PROMPT_PHOTON
             account.statuses.update(count_statuses(status))
             account.count_chi2(chi2)
             yield Gaussians(position, terms, chi2)[status == Status.OK]

@@ -13,17 +13,21 @@ from ..checks.spectrum import partner_spectrum
 from ..coincidences.pieces import Piece
 from ..coincidences.sorter import Sorter
 from ..coincidences.triples import triples_by_id
+from ..fit.prompts import least_prompt_kev
 from ..fit.solver import Fit
 from ..physics.body import AIR, MATTER_PER_CM, Body
 from ..simulation.detection import Decays, Detection
+from ..simulation.nuclei import NO_POSITRON, Nuclei, drawn_branches
 from ..values.account import Account
 from ..values.events import TRUTH, Kind
 from ..values.grid import Grid
 from ..values.hits import Hits, with_columns
+from ..values.isotopes import Isotope
 from ..values.pairs import SideData
 from ..values.selection import Selection
 from ..values.vertices import Status
 from .lattice import rebinned
+from .lifetimes import drawn_lifetimes_ps, lifetime_shares
 from .listmode import Gaussians, Term, join_terms, pair_gaussians, terms_of
 from .options import ImageOptions, in_steps
 from .samples import NAMES, Acquired, live_fractions
@@ -77,7 +81,9 @@ class MonteCarlo:
     def __post_init__(self) -> None:
         data, backend = self.acquired, self.options.backend
         world = world_of(data.scanner, self.body)
-        self._detection = Detection(data.scanner, world, self.threshold_kev, backend, True, live_fractions(data))
+        live = live_fractions(data)
+        self._detection = Detection(data.scanner, world, self.threshold_kev, backend, True, live, data.isotope)
+        self._lifetime_shares = lifetime_shares(data.side.prompt_lags, data.scanner)
         cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
         self._fit = Fit(data.scanner, "trio", backend, 1, **cuts, block_readout=data.block_readout)
         self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()), SideData())
@@ -93,6 +99,8 @@ class MonteCarlo:
             found = self._sorter.sort(Piece(hits, slice(0, len(hits))))
             fitted = [(found.events, found.vertices)]
         else:
+            if (isotope := self.acquired.isotope) and isotope.prompt_kev:
+                hits = hits[hits.energy_kev <= least_prompt_kev(isotope, self.acquired.scanner)]
             by_decay = with_columns(hits, decay=hits.labels["true_decay"])
             fitted = [(events, self._fit(*events.arrays)) for events in triples_by_id([by_decay], Account())]
         return [
@@ -105,9 +113,27 @@ class MonteCarlo:
             for events, vertices in fitted
         ]
 
+    def _with_nuclei(
+        self, photons: int, activity: Activity, isotope: Isotope, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, Nuclei | None]:
+        """CHUNK annihilations, and the decays with no positron that come with so many: places, kinds and nuclei."""
+        # A lone photon makes no coincidence, and the delayed windows hold what it does by chance.
+        cascades = [branch for branch in isotope.branches if not branch.end_kev and len(branch.prompts_kev) > 1]
+        captures = round(CHUNK * sum(branch.share for branch in cascades) / isotope.branching)
+        prompts_kev = [drawn_branches(isotope.with_positron, CHUNK, rng)[1]]
+        prompts_kev += [drawn_branches(cascades, captures, rng)[1]] if captures else []
+        kind = np.repeat(np.array([photons, NO_POSITRON], "u1"), [CHUNK, captures])
+        places = np.hstack([activity.places(rng, CHUNK), activity.places(rng, captures)])
+        lifetime_ps = np.minimum(drawn_lifetimes_ps(self._lifetime_shares, kind, rng), self._sorter.spacing_ps / 2)
+        return places, kind, Nuclei(places, np.concatenate(prompts_kev), lifetime_ps.astype("f4"))
+
     def _singles(self, activity: Activity, photons: int, rng: np.random.Generator) -> Hits:
-        clock = np.arange(CHUNK) * min(self._sorter.spacing_ps, 10**12 // CHUNK)
-        return self._detection.singles(Decays(clock, activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1")), rng)
+        if (isotope := self.acquired.isotope) and isotope.prompt_kev:
+            places, kind, nuclei = self._with_nuclei(photons, activity, isotope, rng)
+        else:
+            places, kind, nuclei = activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1"), None
+        clock = np.arange(len(kind)) * min(self._sorter.spacing_ps, 10**12 // len(kind))
+        return self._detection.singles(Decays(clock, places, kind, nuclei), rng)
 
     def hits_mm(self, activity: Activity, chunks: int) -> np.ndarray:
         """(xyz, n): where the singles are recorded, from so many chunks of two-photon decays."""

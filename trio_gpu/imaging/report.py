@@ -27,6 +27,8 @@ def report_backgrounds(model: Model, account: Account) -> None:
     shares = {name: max(term.count(model.grid), 0) / events for name, term in model.backgrounds.items()}
     text = f"scatter is an estimated {shares.pop('scatter'):.1%}"
     text += "".join(f", {name} are {share:.1%}" for name, share in shares.items())
+    if (isotope := model.monte_carlo.acquired.isotope) and isotope.prompt_kev:
+        text += ", each with those that a prompt photon joined"
     account.note(f"of the {what} in and around the field of view, {text}; these are corrected for")
     if model.sample.accidentals is None:
         account.note(

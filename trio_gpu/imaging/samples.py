@@ -8,6 +8,7 @@ import numpy as np
 from ..fit.probability import chi2_limit
 from ..values.errors import InputError
 from ..values.grid import Grid
+from ..values.isotopes import Isotope
 from ..values.pairs import SideData, added, join_pairs
 from ..values.scanner import Scanner
 from ..values.selection import Selection
@@ -28,6 +29,7 @@ class Acquired:
     block_readout: bool = False  # they were fitted as a real detector's
     duration_s: float | None = None  # as a file states it
     side: SideData = field(default_factory=SideData)
+    isotope: Isotope | None = None
 
 
 @dataclass(frozen=True)

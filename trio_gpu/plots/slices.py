@@ -42,7 +42,9 @@ def _draw_slices(panels: Any, image: Image, centre: tuple[int, ...], scale: floa
 def _draw_activity(panels: Any, image: Image, centre: tuple[int, ...]) -> None:
     planes = [image.data.take(index, axis=axis) for axis, index in enumerate(centre)]
     top = max(float(np.quantile(plane[plane >= 0.02 * plane.max()], 0.995)) for plane in planes)
-    label = f"{image.photons}-photon {'decays per voxel' if image.unit == 'decays' else f'activity ({image.unit})'}"
+    label = (
+        f"{image.photons}-photon {'decays per voxel' if image.unit == 'decays' else f'activity ({image.full_unit})'}"
+    )
     _draw_slices(panels, image, centre, 1, label, cmap="inferno", vmin=0, vmax=top or 1)
 
 

@@ -11,7 +11,9 @@ from ..values.curves import recorded_kev, value_at
 from ..values.events import TRUTH
 from ..values.geometry.base import Geometry
 from ..values.hits import Hits
+from ..values.isotopes import Isotope
 from ..values.scanner import Scanner, time_sigma_at
+from .nuclei import Nuclei, prompt_rays
 from .positrons import bremsstrahlung
 
 _ROW_BITS = 22  # below a time, in one sort key
@@ -23,7 +25,8 @@ class Decays(NamedTuple):
 
     time_ps: np.ndarray  # int64
     place_mm: np.ndarray  # (3, n) float32
-    kind: np.ndarray  # uint8, a `Decay`
+    kind: np.ndarray  # uint8, a `Decay` or NO_POSITRON
+    nuclei: Nuclei | None = None  # with an isotope; `time_ps` is then theirs, and `place_mm` the annihilation's
 
 
 def recording_chances(crystals: Geometry) -> np.ndarray | None:
@@ -59,22 +62,31 @@ class Detection:
     backend: str = "auto"
     calibrated: bool = False
     live: np.ndarray | None = None  # the share of the time for which each block records; any further block always does
+    isotope: Isotope | None = None
 
     def _transport(self, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
         return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, key))
 
+    def _of_rays(self, owner: np.ndarray, rays: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Of photons that are no annihilation's, and so never clean."""
+        ray, crystal, clean, energy, time = self._transport(GIVEN_PHOTON, rays, new_key(rng))[:5]
+        return owner[ray], crystal, 0 * clean, energy, time
+
     def _deposits(self, decays: Decays, rng: np.random.Generator) -> list[np.ndarray]:
         """The first five columns of `Singles`, for every kind of decay."""
-        parts = []
+        parts: list[tuple[np.ndarray, ...]] = []
         for kind in Decay:
             mine, key = np.flatnonzero(decays.kind == int(kind)), new_key(rng)
             singles = self._transport(kind, decays.place_mm.take(mine, axis=1), key)
-            parts.append((mine.take(singles.decay), *singles[1:5]))
+            decay = mine.take(singles.decay)
+            time = singles.time_ps if decays.nuclei is None else singles.time_ps + decays.nuclei.lifetime_ps.take(decay)
+            parts.append((decay, *singles[1:4], time))
         if self.world.layout["body_radius_mm"][0] > 0:
-            positrons = np.flatnonzero(decays.kind != int(Decay.LUTETIUM))
-            radiating, rays = bremsstrahlung(decays.place_mm.take(positrons, axis=1), rng)
-            decay, crystal, clean, energy, time = self._transport(GIVEN_PHOTON, rays, new_key(rng))[:5]
-            parts.append((positrons[radiating[decay]], crystal, 0 * clean, energy, time))
+            positrons = np.flatnonzero(decays.kind >= int(Decay.TWO_PHOTONS))
+            radiating, rays = bremsstrahlung(decays.place_mm.take(positrons, axis=1), rng, self.isotope)
+            parts.append(self._of_rays(positrons[radiating], rays, rng))
+        if decays.nuclei is not None:
+            parts.append(self._of_rays(*prompt_rays(decays.nuclei, rng), rng))
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
     def singles(self, decays: Decays, rng: np.random.Generator, first_number: int | None = 0) -> Hits:

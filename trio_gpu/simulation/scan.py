@@ -12,12 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.world import Decay
+from ..physics.body import AIR, Body
 from ..physics.detector import most_blur_ps, most_offset_ps
 from ..values.hits import Hits, join_hits
 from ..values.threads import map_in_order
 from ..values.volume import Volume
 from .dead_time import after_dead_time
 from .detection import Decays, Detection
+from .nuclei import NO_POSITRON, Nuclei, drawn_branches, emitting_share
+from .positrons import annihilation_places, lifetimes_ps
 from .sources import Source, sample_each
 
 _SLAB_DECAYS = 32_768  # on average; changing it changes what a seed gives
@@ -49,7 +52,10 @@ def _merged(slabs: Iterable[tuple[Slab, Hits]], slack_ps: int) -> Iterator[tuple
 
 @dataclass(frozen=True, eq=False)
 class Acquisition:
-    """Checked options. `fraction` has a three-photon share for each source, or is a map of them."""
+    """Checked options. `fraction` has a three-photon share for each source, or is a map of them.
+
+    The last two matter only if the detection has an isotope. `lifetime_ps` has one for each source.
+    """
 
     sources: Sequence[Source]
     fraction: Sequence[float] | Volume
@@ -59,38 +65,64 @@ class Acquisition:
     seconds: float
     seed: int
     truth: bool
+    body: Body = AIR
+    lifetime_ps: Sequence[float] = ()
+
+    def _source_per_second(self, start_ps: int, end_ps: int) -> float:
+        """The mean rate of the sources' simulated decays between two times."""
+        if (isotope := self.detection.isotope) is None:
+            return 1e6 * self.activity_mbq
+        per_ps = math.log(2) / isotope.half_life_s / _PS_PER_S
+        lasting = per_ps * max(end_ps - start_ps, 1)
+        left = math.exp(-per_ps * start_ps) * -math.expm1(-lasting) / lasting
+        return 1e6 * self.activity_mbq * emitting_share(isotope) * left
 
     @property
     def decays_per_second(self) -> float:
-        return 1e6 * (self.activity_mbq + self.intrinsic_mbq)
+        """At the start."""
+        return self._source_per_second(0, 0) + 1e6 * self.intrinsic_mbq
 
     def slabs(self) -> Iterator[Slab]:
         rng, first, end = np.random.default_rng([self.seed, 0]), 0, round(self.seconds * _PS_PER_S)
         length = math.ceil(_PS_PER_S * min(_SLAB_DECAYS / self.decays_per_second, 1))
         for number, start in enumerate(range(0, end, length), 1):
             stop = min(start + length, end)
-            count = int(rng.poisson(self.decays_per_second * (stop - start) / _PS_PER_S))
+            per_second = self._source_per_second(start, stop) + 1e6 * self.intrinsic_mbq
+            count = int(rng.poisson(per_second * (stop - start) / _PS_PER_S))
             yield Slab(number, start, stop, first, count)
             first += count
 
-    def _annihilations(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Their places and kinds."""
-        places, source = sample_each(self.sources, rng, n)
+    def _kinds(self, places: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         share = self.fraction.at(*places) if isinstance(self.fraction, Volume) else np.take(self.fraction, source)
-        return places, int(Decay.TWO_PHOTONS) + (rng.random(n) < share)
+        return int(Decay.TWO_PHOTONS) + (rng.random(len(source)) < share)
+
+    def _with_nuclei(self, decays: Decays, rows: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> Decays:
+        """The decays in those rows become the isotope's."""
+        assert self.detection.isotope is not None
+        isotope, n = self.detection.isotope, len(decays.kind)
+        nuclei = Nuclei(decays.place_mm.copy(), np.zeros((n, 3), np.float32), np.zeros(n, np.float32))
+        has_positron, nuclei.prompts_kev[rows] = drawn_branches(isotope.branches, len(rows), rng)
+        decays.kind[rows[~has_positron]] = NO_POSITRON
+        rows, ortho_ps = rows[has_positron], np.take(self.lifetime_ps, source[has_positron])
+        decays.place_mm[:, rows] = annihilation_places(nuclei.place_mm[:, rows], isotope, self.body, rng)
+        nuclei.lifetime_ps[rows] = lifetimes_ps(decays.kind[rows], ortho_ps, rng)
+        return decays._replace(nuclei=nuclei)
 
     def decays(self, slab: Slab, rng: np.random.Generator) -> Decays:
-        n = slab.decays
+        n, of_ring_per_second = slab.decays, 1e6 * self.intrinsic_mbq
         clock = np.cumsum(rng.standard_exponential(n + 1))  # given their number, Poisson times are these, scaled
         time = slab.start_ps + (clock[:n] * ((slab.end_ps - slab.start_ps) / clock[n])).astype(np.int64)
-        intrinsic = rng.random(n) < 1e6 * self.intrinsic_mbq / self.decays_per_second
+        per_second = self._source_per_second(slab.start_ps, slab.end_ps) + of_ring_per_second
+        intrinsic = rng.random(n) * per_second < of_ring_per_second
         in_body, in_ring = np.flatnonzero(~intrinsic), np.flatnonzero(intrinsic)
         place, kind = np.empty((3, n), np.float32), np.full(n, Decay.LUTETIUM, np.uint8)
-        of_body, kind[in_body] = self._annihilations(rng, len(in_body))
+        of_body, source = sample_each(self.sources, rng, len(in_body))
+        kind[in_body] = self._kinds(of_body, source, rng)
         of_ring = self.detection.scanner.geometry.random_points(rng, len(in_ring))
         for axis in range(3):
             place[axis][in_body], place[axis][in_ring] = of_body[axis], of_ring[axis]
-        return Decays(time, place, kind)
+        decays = Decays(time, place, kind)
+        return self._with_nuclei(decays, in_body, source, rng) if self.detection.isotope else decays
 
     def singles_of(self, slab: Slab) -> tuple[Slab, Hits]:
         rng = np.random.default_rng([self.seed, slab.number])

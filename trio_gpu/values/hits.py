@@ -26,6 +26,7 @@ class Hits:
     - `ortho`, `prompt` and `not_ortho`, where a simulation says whether a photon is one of o-Ps's three;
     - `crystal`, its number in the scanner's geometry, and before that is known the file's `crystal_id`;
     - `member`, which counts the channels that shared one photon, from 0;
+    - `nucleus`, which numbers the event ids, and that id's prompt hit, whose names start with `prompt_`;
     - `rows`, the number of rows that were joined into this hit;
     - the truth, whose names start with `true_`.
     """

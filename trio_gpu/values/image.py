@@ -31,10 +31,16 @@ class Image:
     photons: int = 3
     mu_map: np.ndarray | None = None
     frame: Frame | None = None
+    isotope: str | None = None
+
+    @property
+    def full_unit(self) -> str:
+        """The unit, and for Bq/mL what it counts."""
+        return f"Bq/mL of {self.isotope or 'annihilations'}" if self.unit == "Bq/mL" else self.unit
 
     def __repr__(self) -> str:
         size = f"{' × '.join(map(str, self.data.shape))} voxels of {self.affine[0, 0]:g} mm"
-        return f"<Image: {size}, in {self.unit}; {self.method}, from {self.events_used:,} events>"
+        return f"<Image: {size}, in {self.full_unit}; {self.method}, from {self.events_used:,} events>"
 
     def save(self, path: str | os.PathLike[str], frame: str = "scanner") -> None:
         """Write NIfTI (.nii, .nii.gz), or a picture of three views (.png). NIfTI in the frame "ct" overlays the CT."""

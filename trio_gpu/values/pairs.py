@@ -50,7 +50,7 @@ class SideData:
     weight and six terms of the covariance. The weights sum to the estimated number of accidental triples. It is None
     where no window could be delayed. `singles_by_block` is counted only for a scanner with a dead time.
     `missed_by_block` counts the scanner's singles while each block was dead. `spectrum` is a sample of the pairs'
-    energies, as checks/spectrum.py takes it.
+    energies, as checks/spectrum.py takes it. `prompt_lags` is the histogram of checks/prompts.py.
     """
 
     most_pairs: int = 0
@@ -64,6 +64,7 @@ class SideData:
     spectrum: np.ndarray | None = None
     triples: int = 0
     pairs_per_triple: int = 0
+    prompt_lags: np.ndarray | None = None
     _held: int = 0
 
     def keep_pairs(self, most_pairs: int | None) -> None:
@@ -94,6 +95,9 @@ class SideData:
 
     def add_spectrum(self, counts: np.ndarray) -> None:
         self.spectrum = counts if self.spectrum is None else self.spectrum + counts
+
+    def add_prompt_lags(self, counts: np.ndarray) -> None:
+        self.prompt_lags = counts if self.prompt_lags is None else self.prompt_lags + counts
 
     def cover(self, start_ps: int, end_ps: int) -> None:
         """Widen the last interval. One that ends before it starts is still empty."""

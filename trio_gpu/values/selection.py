@@ -28,6 +28,8 @@ class Selection:
     clear_mm: float | None = None
     peak_low_kev: float | None = None
     peak_high_kev: float | None = None
+    bend_deg: float | None = None
+    longest_life_ps: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in self.limits().items():

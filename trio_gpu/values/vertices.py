@@ -68,6 +68,7 @@ class Vertices(Tabular):
     labels: dict[str, Any] = field(default_factory=dict)  # the events'
     warnings: tuple[str, ...] = ()
     block_readout: bool = False  # their hits were fitted as a real detector's
+    isotope: str | None = None
 
     def __len__(self) -> int:
         return len(self.status)

@@ -7,11 +7,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..backends.settings import DEFAULT_ITERATIONS
+from ..fit.prompts import for_isotope
 from ..fit.solver import Fit
 from ..fit.verdict import verdict
 from ..values.checks import event_arrays, is_table
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events
+from ..values.isotopes import as_isotope
 from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.selection import SelectLike, as_selection
@@ -66,6 +68,7 @@ def reconstruct(
     iterations: int = DEFAULT_ITERATIONS,
     min_probability: float | None = None,
     select: SelectLike | None = None,
+    isotope: str | None = None,
 ) -> Vertices:
     """Find the vertex of each three-photon event. An `InputWarning` says if the data do not fit.
 
@@ -80,6 +83,7 @@ def reconstruct(
         iterations: Nelder-Mead iterations after the Gauss-Newton start.
         min_probability: mark triples whose fit is less probable than this as `Status.SPURIOUS`.
         select: "standard", "none" or a `Selection`. By default "standard" only for a detector's raw view.
+        isotope: such as "Na-22". Its prompt photons make the selection stricter, and give lifetimes.
     """
     if is_table(positions_mm):
         from .solving import table_vertices  # a table of singles goes through the sorter
@@ -87,7 +91,7 @@ def reconstruct(
         if scanner is None and times_ps is not ABSENT:
             scanner = times_ps
         options = {"method": method, "backend": backend, "threads": threads, "iterations": iterations}
-        found = table_vertices(positions_mm, scanner, select, options | {"min_probability": min_probability})
+        found = table_vertices(positions_mm, scanner, select, options | {"min_probability": min_probability}, isotope)
         warn_of(found.warnings)
         return found
     events = given_events(positions_mm, times_ps, energies_kev, scanner)
@@ -96,9 +100,10 @@ def reconstruct(
         if method != "treco" or min_probability:
             raise InputError('with no energies only method="treco" works, and no min_probability', "energies_kev")
         min_probability = 0
-    scanner = events.scanner or as_scanner("quadra")
+    scanner, nuclide = events.scanner or as_scanner("quadra"), as_isotope(isotope)
+    selection = selection and for_isotope(selection, nuclide, scanner)
     fit = Fit(scanner, method, backend, threads, iterations, min_probability, selection, block_readout=events.raw)
-    found = judged(events, fit)
+    found = dataclasses.replace(judged(events, fit), isotope=nuclide.name if nuclide else None)
     warn_of(found.warnings[len(events.warnings) :])
     warn_of(fit.idle_options())
     return found

@@ -56,8 +56,9 @@ class _Part:
     def _fingerprint(self) -> dict[str, Any]:
         inputs = [[path.name, path.stat().st_size, path.stat().st_mtime_ns] for path in self.inputs]
         options = {key: repr(value) for key, value in self.options.items() if key not in _HOW_ONLY}
-        if options.get("select") == "None":  # as in the receipts of before there was one
-            del options["select"]
+        for name in ("select", "isotope"):  # as in the receipts of before there was one
+            if options.get(name) == "None":
+                del options[name]
         return {
             "format_version": _RECEIPT_VERSION,
             "inputs": inputs,

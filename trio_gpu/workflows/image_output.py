@@ -47,7 +47,8 @@ def image_bytes(image: Image, ending: str, frame: str = "scanner") -> bytes:
         figure = three_views(image) if image.mu_map is None else three_slices(image)
         return png(with_warnings(figure, image.account.warnings))
     plain = image.unit in ("decays", "vertices") and image.photons == 3
-    content = image.method if plain else f"{image.method}, {image.unit}" + " of pairs" * (image.photons == 2)
+    by_pairs = ", by pairs" if image.unit == "Bq/mL" else " of pairs"
+    content = image.method if plain else f"{image.method}, {image.full_unit}" + by_pairs * (image.photons == 2)
     affine = image.frame.to_ras @ image.affine if image.frame and frame == "ct" else image.affine
     return nifti_bytes(image.data, affine, content, ending == ".nii.gz", image.account.warnings)
 

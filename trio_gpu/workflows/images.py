@@ -17,6 +17,7 @@ from ..imaging.samples import Acquired
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Image
+from ..values.isotopes import as_isotope
 from ..values.pairs import SideData
 from ..values.presets import scanner_name
 from ..values.scanner import Scanner
@@ -84,7 +85,7 @@ class ImageInput:
         side = SideData(ALIGNING_PAIRS if options.align_map else ROUGH_EVENTS * (options.body is not None))
         if needs_pairs:
             side.keep_pairs(options.most_pairs)
-        self.acquired = Acquired(reading.scanner, reading.threshold_kev, side=side)
+        self.acquired = Acquired(reading.scanner, reading.threshold_kev, side=side, isotope=reading.isotope)
         self.acquired.duration_s = recorded.get("duration_s") if len(reading.inputs) == 1 else None
         if not reading.knows_scanner:
             reading.account.note("the input records no scanner, and none was given, so the default was taken")
@@ -131,7 +132,7 @@ class ImageInput:
                 )
             for vertices in stream.chunks:
                 reading.account.triples += len(vertices)
-                yield vertices
+                yield dataclasses.replace(vertices, selection=self.acquired.selection)
         reading.warn_of_idle_options()
 
     def _fitted(self) -> Iterator[Vertices]:
@@ -184,7 +185,8 @@ def _image_of_vertices(vertices: Vertices, scanner: ScannerLike | None, given: d
         )
     acquired = Acquired(chosen, vertices.threshold_kev, vertices.selection, vertices.min_probability)
     acquired.block_readout = vertices.block_readout
-    options = image_options(given, chosen)
+    acquired.isotope = as_isotope(given.get("isotope") or vertices.isotope)
+    options = image_options({name: value for name, value in given.items() if name != "isotope"}, chosen)
     method = vertices.method if options.body is not None else "trio"  # the cut is the caller's own affair here
     return image_of([vertices], acquired, _for_stored(options, acquired, method, account), account)
 
@@ -193,9 +195,9 @@ def make_image(vertices: Any, scanner: ScannerLike | None = None, **options: Any
     """An image of `Vertices`, of `Events`, or of a table. The scanner is their own, unless one is given.
 
     Options: method ("mlem" or "histogram"), voxel_mm, fov_mm, centre_mm, iterations, subsets, smooth_fwhm_mm,
-    threshold_kev, min_probability, select, mu_map, ct, map_axes, map_shift_mm, align_map, photons, most_pairs,
-    prior_strength, bq_per_ml, seconds, half_life_s, backend, threads, progress, and callback(iteration, image).
-    docs/imaging.md gives their defaults.
+    threshold_kev, min_probability, select, isotope, mu_map, ct, map_axes, map_shift_mm, align_map, photons,
+    most_pairs, prior_strength, bq_per_ml, seconds, half_life_s, backend, threads, progress, and
+    callback(iteration, image). docs/imaging.md gives their defaults.
     """
     if isinstance(vertices, Vertices):
         image = _image_of_vertices(vertices, scanner, options)

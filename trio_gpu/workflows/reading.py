@@ -14,6 +14,7 @@ from ..values.account import Account
 from ..values.checks import unit_warnings
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events, concatenate
+from ..values.isotopes import Isotope, as_isotope
 from ..values.presets import PRESETS
 from ..values.scanner import ELECTRON_KEV, Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
@@ -34,6 +35,7 @@ class Reading:
         self.holds_vertices = self._first[0].holds is VertexSource
         self.first_kind = self._first[0].kind, self._first[0].raw
         self.knows_scanner, self._parts = origin.scanner is not None, self._first
+        self.isotope = as_isotope(self.options.isotope or self.metadata.get("isotope"))
         self._found_threshold_kev: float | None = None
         self._threshold_is_seen = False
         self.as_measured = False  # a caller who needs what the scanner would report sets this
@@ -86,6 +88,12 @@ class Reading:
         """Large enough to be worth a thread that reads ahead."""
         return sum(each.size for each in self.inputs) > 1 << 22
 
+    def _check_isotope(self, path: Path, recorded: Isotope | None) -> None:
+        if recorded and recorded != self.isotope:
+            if not (self.isotope and self.options.isotope):
+                raise InputError(f"{path}: its isotope, {recorded.name}, is not that of {self.paths[0]}", "isotope")
+            self.account.warn(f"{path} records the isotope {recorded.name}, but {self.isotope.name} is taken")
+
     def streams(self, on_progress: Callable[[float], None] = lambda _: None) -> Iterator[Stream]:
         self._parts = parts = list(self._first)
         for given in self.inputs[1:]:
@@ -100,12 +108,14 @@ class Reading:
                 raise InputError(f"{path}: it holds events, but {first} holds vertices; give one kind")
             if part.origin.no_energies and not self.no_energies:
                 raise InputError(f"{part.origin.no_energies}, though {first} has energies")
+            self._check_isotope(path, as_isotope(part.origin.metadata.get("isotope")))
             for warning in part.origin.metadata.get("warnings") or ():
                 self.account.warn(f"{path} was made with a warning: {warning!s:.1000}")
         runs = runs_of(
             [*map(without_ids, parts)] if self.ignores_ids else parts, self.options.ids, self.scanner, self.account
         )
-        return StreamMaker(self._opener, self.scanner, self.account, on_progress, self.as_measured).streams(runs)
+        maker = StreamMaker(self._opener, self.scanner, self.account, on_progress, self.as_measured, self.isotope)
+        return maker.streams(runs)
 
     def triples_of(self, stream: Stream) -> Iterator[Events]:
         """With no selection: the stream's own events, or its singles that stand three alone in a window."""
@@ -147,7 +157,9 @@ class Reading:
 
     def warn_of_idle_options(self) -> None:
         kinds, options = [part.kind for part in self._parts if part.kind], self.options
-        heeded = {"columns", "smear", "energy_window_kev"}.union(*(part.origin.heeds for part in self._parts))
+        heeded = {"columns", "isotope", "smear", "energy_window_kev"}.union(
+            *(part.origin.heeds for part in self._parts)
+        )
         heeded |= {"seed"} if options.smear or self.as_measured else set()
         heeded |= {"ids"} if len(kinds) > 1 or options.ids == "per-file" else set()
         heeded |= {"window_ps"} if any(not kind.has_ids for kind in kinds) else set()

@@ -34,9 +34,10 @@ def vertex_metadata(solver: Solver, **more: Any) -> dict[str, Any]:
     about = {"backend": "+".join(sorted(solver.backends)), "method": fit.method, "iterations": fit.iterations}
     about |= {"min_probability": selection.min_probability if selection else fit.min_probability}
     about |= selection_metadata(selection)
-    known = {"threshold_kev": reading.threshold_kev, "warnings": reading.account.warnings[:20] or None}
+    known: dict[str, Any] = {"threshold_kev": reading.threshold_kev, "warnings": reading.account.warnings[:20] or None}
     known |= {"duration_s": reading.metadata.get("duration_s") if len(reading.inputs) == 1 else None}
     known |= {"block_readout": solver.block_readout or None, "joined_by_photon": solver.joined_by_photon or None}
+    known |= {"isotope": reading.isotope and reading.isotope.name}
     known |= {"windowed": solver.side.accidentals is not None or None}
     return metadata("vertices", fit.scanner, **about, **{k: v for k, v in (known | more).items() if v is not None})
 
@@ -63,7 +64,7 @@ def write_vertices(
         for events, found in solver.chunks(progress):
             if samples:
                 samples.see_triples(events, found)
-            yield vertex_table(found, events.labels)
+            yield vertex_table(found, found.labels)
         if not (pairs_file and solver.side.pairs):
             reading.require_triples()
         elif not reading.account.triples:

@@ -20,6 +20,7 @@ from ..physics.body import Body
 from ..physics.detector import threshold_for
 from ..simulation.detection import Detection
 from ..simulation.monte_carlo import checked_sources
+from ..simulation.positrons import WATER_LIFETIME_PS
 from ..simulation.scan import Acquisition
 from ..simulation.sources import Source
 from ..simulation.truth import activity_bq_per_ml, averaged, enclosing_grid
@@ -28,6 +29,7 @@ from ..values.checks import number_within, one_of, whole_number
 from ..values.errors import InputError
 from ..values.hits import Hits, join_hits
 from ..values.image import Image
+from ..values.isotopes import Isotope, as_isotope
 from ..values.progress import progress_bar
 from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
@@ -61,7 +63,12 @@ class Scan:
     def metadata(self) -> dict[str, Any]:
         """What its file records."""
         scan = self._acquisition
-        about = {"duration_s": scan.seconds, "threshold_kev": scan.detection.threshold_kev, "seed": scan.seed}
+        about: dict[str, Any] = {
+            "duration_s": scan.seconds,
+            "threshold_kev": scan.detection.threshold_kev,
+            "seed": scan.seed,
+        }
+        about |= {"isotope": scan.detection.isotope.name} if scan.detection.isotope else {}
         return metadata(
             "singles", self.scanner, **about, activity_mbq=scan.activity_mbq, intrinsic_mbq=scan.intrinsic_mbq
         )
@@ -126,7 +133,7 @@ class Scan:
         scan = self._acquisition
         grid = enclosing_grid(scan.sources, self._body, voxel_mm)
         volume = activity_bq_per_ml(scan.sources, scan.activity_mbq, grid)
-        return Image(volume.T, grid.affine, "truth", 0, Account(), unit="Bq/mL")
+        return Image(volume.T, grid.affine, "truth", 0, Account(), unit="Bq/mL", isotope=self.metadata.get("isotope"))
 
     def mu_map(self, voxel_mm: float = 2.0) -> Image:
         """The body at 511 keV. It can be given as another call's `mu_map`."""
@@ -134,14 +141,25 @@ class Scan:
         return Image(averaged(self._body.per_cm, grid).T, grid.affine, "truth", 0, Account(), unit="1/cm")
 
 
+def _for_each(sources: Sequence[Source], given: Any, name: str, most: float, hint: str = "") -> list[float]:
+    values = np.array(given, object).ravel().tolist()
+    values *= len(sources) if len(values) == 1 else 1
+    if len(values) != len(sources):
+        raise InputError(f"{name} has {len(values)} values for {len(sources)} sources", name)
+    return [number_within(name, value, 0, most, hint) for value in values]
+
+
+def _lifetimes(given: Any, sources: Sequence[Source], isotope: Isotope | None) -> list[float]:
+    if given is not None and isotope is None:
+        raise InputError("lifetime_ps counts from a nucleus's decay, so name the isotope too", "lifetime_ps")
+    hint = " (in vacuum it is 142,000)"
+    return _for_each(sources, WATER_LIFETIME_PS if given is None else given, "lifetime_ps", 150_000, hint)
+
+
 def _fractions(given: Any, sources: Sequence[Source]) -> list[float] | Volume:
     name = "three_photon_fraction"
     if isinstance(given, numbers.Real | list | tuple | np.ndarray):
-        values = np.array(given, object).ravel().tolist()
-        values *= len(sources) if len(values) == 1 else 1
-        if len(values) != len(sources):
-            raise InputError(f"{name} has {len(values)} values for {len(sources)} sources", name)
-        return [number_within(name, value, 0, 1, " (a fraction: 0.005 for 0.5%)") for value in values]
+        return _for_each(sources, given, name, 1, " (a fraction: 0.005 for 0.5%)")
     volume = as_volume(given, "a map of fractions", name)
     volume.check(name)
     warn_of((f"the map of fractions {text}" for text in volume.warnings), depth=4)
@@ -166,6 +184,8 @@ def simulate_scan(
     map_axes: str | Sequence[str] | None = None,
     map_shift_mm: Sequence[float] | None = None,
     three_photon_fraction: float | Sequence[float] | MapLike = DEFAULT_FRACTION,
+    isotope: str | None = None,
+    lifetime_ps: float | Sequence[float] | None = None,
     intrinsic_mbq: float | None = None,
     threshold_kev: float | None = None,
     truth: bool = True,
@@ -179,10 +199,11 @@ def simulate_scan(
 
     The body is a `water_cylinder` of (radius, length), a `mu_map` or a `ct`, and else there is none.
     `map_axes` and `map_shift_mm` place that map, and nothing else.
+    With an `isotope`, the activity is that of its nuclei at the start, and `lifetime_ps` is each source's.
     With `output`, the singles are written there at once. With `crystal_ids`, they have ids in place of positions.
     """
     scanner = as_scanner(scanner)
-    sources = checked_sources(source, scanner)
+    sources, nuclide = checked_sources(source, scanner), as_isotope(isotope)
     body = as_body(scanner, mu_map, ct, water_cylinder, map_axes=map_axes, map_shift_mm=map_shift_mm)
     warn_of(body.said("warnings"))
     activity = number_within("activity_mbq", activity_mbq, 0, 1e6)
@@ -193,11 +214,10 @@ def simulate_scan(
         raise InputError("nothing decays: activity_mbq and intrinsic_mbq are both 0", "activity_mbq")
     threshold_kev = threshold_for(scanner, threshold_kev)
     backends.resolve(one_of("backend", backend, backends.NAMES))
-    detection = Detection(scanner, world_of(scanner, body), threshold_kev, backend)
+    detection = Detection(scanner, world_of(scanner, body), threshold_kev, backend, isotope=nuclide)
     options = number_within("seconds", seconds, 1e-9, 1e6), whole_number("seed", seed, 0), truth
-    acquisition = Acquisition(
-        sources, _fractions(three_photon_fraction, sources), detection, activity, intrinsic, *options
-    )
+    fractions, lifetimes = _fractions(three_photon_fraction, sources), _lifetimes(lifetime_ps, sources, nuclide)
+    acquisition = Acquisition(sources, fractions, detection, activity, intrinsic, *options, body, lifetimes)
     threads = core_count() if threads is None else whole_number("threads", threads, 1, 4096)
     scan = Scan(acquisition, body, threads, crystal_ids)
     if output is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..calibration.need import Response
 from ..coincidences.sorter import Sorted, Sorter
+from ..fit.prompts import for_isotope
 from ..fit.solver import Fit
 from ..fit.verdict import SAMPLE_EVENTS, verdict
 from ..values.account import SCANNER_NOTE, Account
@@ -102,6 +103,7 @@ class Solver:
         selection = selection.with_limits(window_ps=reading.options.window_ps)
         if window := reading.options.energy_window_kev:
             selection = Selection(highest_kev=min(window[1], 1e8)).with_limits(**selection.limits())
+        selection = for_isotope(selection, reading.isotope, fit.scanner)
         probability = 0 if reading.no_energies else self.fit.min_probability
         fit = dataclasses.replace(fit, selection=selection, min_probability=probability)
         self.selection = fit.selection
@@ -115,10 +117,10 @@ class Solver:
             self.reading.account.note(note)
 
     def _sorted(self, stream: SinglesStream, fit: Fit) -> Iterator[Solved]:
-        blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in stream.blocks)
-        sorter, account, sample = Sorter(fit, self.side), Account(), list[Solved]()
-        self.side.add_accidentals(np.empty(0))
         judge = SinglesJudge(stream, self.reading, self.needs_triples, self.looks_closely or self.side.most_pairs > 0)
+        blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in judge.blocks())
+        sorter, account, sample = Sorter(fit, self.side, judge.life_window_ps(fit)), Account(), list[Solved]()
+        self.side.add_accidentals(np.empty(0))
         for found in sorter.run(blocks, account, self.watch):
             judge.see(found.piece.hits)
             if sum(len(events) for events, _ in sample) < SAMPLE_EVENTS and len(found.candidates):
@@ -179,7 +181,8 @@ class Solver:
                     account.count(events, found)
                     self.backends.update(found.backend.split("+"))
                     bar.set_postfix_str(f"{account.triples:,} triples", refresh=False)
-                    yield events, fit.stamped(found, labels=events.labels)
+                    isotope = reading.isotope and reading.isotope.name
+                    yield events, fit.stamped(found, labels=events.labels | found.labels, isotope=isotope)
         reading.warn_of_idle_options()
 
     def whole(self) -> Vertices:
@@ -194,9 +197,9 @@ class Solver:
 
 
 def table_vertices(
-    table: Any, scanner: ScannerLike | None, select: SelectLike | None, options: dict[str, Any]
+    table: Any, scanner: ScannerLike | None, select: SelectLike | None, options: dict[str, Any], isotope: str | None
 ) -> Vertices:
-    reading = Reading.of_inputs(table, scanner, {})
+    reading = Reading.of_inputs(table, scanner, {"isotope": isotope})
     found, account = Solver(reading, Fit(reading.scanner, **options), select).whole(), reading.account
     if account.left_out and not account.singles:
         return dataclasses.replace(

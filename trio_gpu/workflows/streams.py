@@ -14,12 +14,14 @@ from ..coincidences.calibration import Calibration
 from ..coincidences.laps import Laps, find_laps, unwrapper_for
 from ..coincidences.photons import Grouping, photons_by_id, photons_by_time
 from ..coincidences.triples import triples_by_id
+from ..fit.prompts import least_prompt_kev
 from ..formats.producers.sources import Clock, EventSource, HitSource, VertexSource
 from ..physics.detector import default_window_ps
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.events import Events
 from ..values.hits import HitKind, Hits, Stage, with_columns
+from ..values.isotopes import Isotope
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
 from ..values.threads import core_count, map_in_order
@@ -103,6 +105,7 @@ class StreamMaker:
     account: Account
     on_progress: Callable[[float], None]  # hears of each stretch of bytes read
     as_measured: bool = False  # read any steps out by block, and smear them
+    isotope: Isotope | None = None
     _laps: dict[Part, Laps] = field(default_factory=dict)  # of the files whose clock goes back to its start
 
     def _batches(self, part: Part, text_ids: dict[str, int]) -> Iterator:
@@ -207,7 +210,9 @@ class StreamMaker:
             )
         seed = [options.seed, zlib.crc32(min(paths).name.encode(errors="replace"))]
         rng = np.random.default_rng(seed) if options.smear or by_block else None
-        return Grouping(self.scanner, kind, account, options.window_ps, options.energy_window_kev, rng, by_block)
+        prompt_kev = least_prompt_kev(self.isotope, self.scanner) if self.isotope and self.isotope.prompt_kev else None
+        windows = options.window_ps, options.energy_window_kev
+        return Grouping(self.scanner, kind, account, *windows, rng, by_block, prompt_kev)
 
     def _by_id(self, run: Run, grouping: Grouping, watchers: list[Callable[[Hits], None]]) -> Iterator[Events]:
         text_ids: dict[str, int] = {}

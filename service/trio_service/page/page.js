@@ -136,7 +136,7 @@ async function chosenParts(scanner, say) {
   }
   if ($("from-scan").checked) {
     say("Simulating the scan");
-    const scan = { ...phantom, ...valuesOf("activity_mbq", "seconds"), three_photon_fraction: $("percent").value / 100 };
+    const scan = { ...phantom, ...valuesOf("activity_mbq", "seconds", "isotope"), three_photon_fraction: $("percent").value / 100 };
     const parts = { events: await fetched("v1/simulate-scan", scan, ARROW), mu_map: await fetched("v1/simulate-scan", scan, "application/gzip") };
     return [`A simulated scan in water: ${subject}`, $("correct").checked ? parts : { events: parts.events }];
   }
@@ -158,7 +158,7 @@ async function makeImage(say) {
   say("Connecting");
   await loadScanners();
   const scanner = chosenScanner(), fit = { scanner: scanner.option, ...valuesOf("select", "min_probability") };
-  if ($("from-file").checked) Object.assign(fit, valuesOf("units"), { smear: $("smear").checked });
+  if ($("from-file").checked) Object.assign(fit, valuesOf("units", "isotope"), { smear: $("smear").checked });
   const [subject, chosen] = await chosenParts(scanner, say), ratio = $("what").value === "ratio";
   const parts = { ...chosen, ...scanner.parts }, body = formOf({ ...parts, regions: ratio && parts.regions });
   const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");

@@ -17,7 +17,7 @@ _NAMED = (gate9.HITS, gate9.SINGLES, *gate10.PRODUCERS, *jpet.PRODUCERS, petsys.
 _OF_HITS = (*TRUE, "eventid", "runid", "threadid", *SCAN_TRUTH)
 _SHAPES = {  # what a row can be: the roles that it needs, and those that it may have
     "events": (EVENT, (*TRUE, "eventid", "runid", "truekind", "truedecay")),
-    "vertices": (VERTEX, ()),
+    "vertices": (VERTEX, ("benddeg",)),
     "hits": (HIT, _OF_HITS),
     "hits by id": (BY_ID, _OF_HITS),
 }

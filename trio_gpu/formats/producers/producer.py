@@ -18,7 +18,7 @@ IDS = ("eventid", "runid", "threadid", "truekind", "truedecay")
 SCAN_TRUTH = ("truedecay", "truephotons", "trueclean")
 STEPS = ("trackid", "parentid", "pdg", "particlename", "gammatype", "sourcetype")
 BY_ID = ("crystal", "t", "e")
-ROLES = {*CRYSTAL_NAMES, *HIT, *EVENT, *TRUE, *VERTEX, *IDS, *SCAN_TRUTH, *STEPS}
+ROLES = {*CRYSTAL_NAMES, *HIT, *EVENT, *TRUE, *VERTEX, *IDS, *SCAN_TRUTH, *STEPS, "benddeg"}
 
 
 def dimension(role: str) -> str | None:

@@ -107,7 +107,8 @@ class Rows:
             raise InputError(f"{self._column('status')[1]} must hold a status code in every row")
         with np.errstate(all="ignore"):
             position, chi2 = self._stack(["x", "y", "z"]).astype("f4"), self.real("chi2").astype("f4")
-            return Vertices(position, np.full(self.count, np.nan), covariance.astype("f4"), chi2, status.astype("u1"))
+            arrays = position, np.full(self.count, np.nan), covariance.astype("f4"), chi2, status.astype("u1")
+            return Vertices(*arrays, labels={"bend_deg": self.real("benddeg")} if "benddeg" in self else {})
 
     def clock(self) -> dict[str, np.ndarray]:
         """The columns of `Hits` that tell the time, and the run."""

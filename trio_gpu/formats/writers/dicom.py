@@ -45,7 +45,7 @@ def _series(image: Image, study: Mapping[str, bytes], shape: tuple[int, ...]) ->
     """What all slices share."""
     pydicom, now = need("pydicom", "maps"), datetime.datetime.now()
     dataset, voxel_mm = pydicom.Dataset(), f"{image.affine[0, 0]:.8g}"
-    content = image.unit if image.unit in _SERIES_NUMBERS else f"{image.photons}-photon {image.unit}"
+    content = image.unit if image.unit in _SERIES_NUMBERS else f"{image.photons}-photon {image.full_unit}"
     values: dict[str, Any] = dict.fromkeys(_UNKNOWN.split()) | {name: [] for name in _EMPTY.split()}
     values |= {name: pydicom.uid.generate_uid(None) for name in ("StudyInstanceUID", "FrameOfReferenceUID")}
     dataset.update(values)
