@@ -8,9 +8,19 @@ import numpy as np
 import pytest
 from bodies import CHEST, COLD_DRUM, PLAIN_DRUM, Subject, ellipsoid
 
-from trio_gpu import InputError, InputWarning, image_files, make_image, ratio_files, reconstruct_files, simulate
+from trio_gpu import (
+    InputError,
+    InputWarning,
+    image_files,
+    make_image,
+    ratio_files,
+    reconstruct_files,
+    simulate,
+    simulate_scan,
+)
 from trio_gpu.imaging.projections import Projections
 from trio_gpu.physics.body import water_cylinder
+from trio_gpu.simulation import Point
 from trio_gpu.values.placement import as_placement
 
 COARSE = {"photons": 2, "fov_mm": "auto", "voxel_mm": 8, "iterations": 4}
@@ -63,6 +73,13 @@ def chest(tmp_path_factory):
 def test_a_fault_is_named(chest, mu_map, words):
     of_map = [text for text in said(image_files, chest, mu_map=mu_map, **COARSE).account.warnings if "seems" in text]
     assert len(of_map) == bool(words) and all(re.search(words, text) for text in of_map)
+
+
+@pytest.mark.slow
+def test_a_point_source_s_right_map_is_not_blamed():
+    scan = simulate_scan(Point(), activity_mbq=5, seconds=0.08, water_cylinder=(10, 20), truth=False)
+    account = image_files(scan, mu_map=scan.mu_map(), photons=2, voxel_mm=4, fov_mm=(60,) * 3, iterations=2).account
+    assert not account.warnings and "points or lines" in str(account)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from ..values.account import Account
 from ..values.errors import InputError, need
 from ..values.scanner import Scanner
 from .consistency import Mixture, Rival, Verdict, leaning, mirrorings, mixture_of
-from .lattice import histogram, voxel_of
+from .lattice import filled_mm3, histogram, smoothed, voxel_of
 from .listmode import Gaussians
 from .model import Model
 from .projections import Projections
@@ -27,6 +27,7 @@ _LEAST_EFFECT = 0.02  # the root mean square by which a fault changes the share 
 _LEAST_SHIFT_MM, _LEAST_SCALING, _LEANS = 3.0, 0.2, 0.3
 _SOFTER_PER_CM = 0.125  # water has 0.154 at 140 keV, and 0.19 at a CT's 70
 _BEYOND_SIDES_MM = 30.0
+_SHARP_MM, _BLURRED_MM, _MOST_SWELLING = 4.0, 12.0, 3.0
 
 
 def check_overlap(events: Gaussians, body: Body) -> None:
@@ -135,7 +136,16 @@ def _advice(model: Model) -> str:
     return "; is it this scan's map?" if model.monte_carlo.options.align_map else "; --align-map finds its place"
 
 
-def _fault(pairs: Model) -> str | None:
+def _is_pointlike(pairs: Model) -> bool:
+    """Whether the activity lies in points or lines, which swell when they are blurred.
+
+    Their image is wider than they are. Its lines then stray from theirs, just as if the map were too dense.
+    """
+    sharp, blurred = (smoothed(pairs.activity, pairs.grid, mm) for mm in (_SHARP_MM, _BLURRED_MM))
+    return filled_mm3(blurred, pairs.grid) > _MOST_SWELLING * filled_mm3(sharp, pairs.grid)
+
+
+def _fault(pairs: Model, account: Account) -> str | None:
     """The one that explains the pairs best: "" for none, and None if they are too few to tell."""
     body, mixture = pairs.monte_carlo.body, mixture_of(pairs, _MOST_PAIRS)
     if len(mixture.cell) < _FEWEST_PAIRS:
@@ -144,8 +154,13 @@ def _fault(pairs: Model) -> str | None:
     trial = _Trial(body, mixture.under(projections), projections)
     if len(trial.mixture.cell) < _FEWEST_PAIRS:
         return None
-    misplaced = [(gain, text + _advice(pairs)) for gain, text in trial.misplaced()]
-    return max([*misplaced, *trial.scaled(), *trial.cut_off(pairs.monte_carlo.acquired.scanner)], default=(0, ""))[1]
+    faults = [(gain, text + _advice(pairs)) for gain, text in trial.misplaced()]
+    faults += trial.cut_off(pairs.monte_carlo.acquired.scanner)
+    if _is_pointlike(pairs):
+        account.note("the activity lies in points or lines, so the pairs cannot check the mu-map's values")
+    else:
+        faults += trial.scaled()
+    return max(faults, default=(0, ""))[1]
 
 
 def _suspicion(body: Body, scanner: Scanner) -> str:
@@ -162,7 +177,7 @@ def check_map(model: Model, pairs: Model | None, account: Account) -> None:
     body = model.monte_carlo.body
     if body.mu_map is None or account.needs_calibration:
         return
-    if (fault := _fault(pairs) if pairs else None) is None:
+    if (fault := _fault(pairs, account) if pairs else None) is None:
         account.note("without enough pairs, the mu-map is checked only by its values and the activity's outline")
         fault = _suspicion(body, model.monte_carlo.acquired.scanner)
     if share := _outside_share(model):
