@@ -164,3 +164,12 @@ def test_a_blank_scan_calibrates_the_times_and_says_what_it_lacks():
     gain, offset_ps, efficiency = truth_of(RAW, true)
     assert (new.crystals.offset_ps - offset_ps)[efficiency > 0].std() < 18
     assert np.quantile(np.abs(new.crystals.gain / gain - 1)[efficiency > 0], 0.68) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mbq", [1, 3])
+def test_a_source_with_a_prompt_photon_sets_the_scale(mbq):
+    scan = simulate_scan(
+        Cylinder(30, 60), "quadra-as-built", isotope="Na-22", activity_mbq=mbq, seconds=0.2, truth=False
+    )
+    assert np.median(calibrate_files(scan).scanner.crystals.gain) == pytest.approx(1, abs=0.01)

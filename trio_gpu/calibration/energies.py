@@ -1,5 +1,6 @@
 """The energy scale, the curve below 511 keV, and the resolution."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .peaks import Measured, Peak, peak_near
 
 LINE_BIAS = 0.006  # what a line's neighbours and tails can move it by
 _USUAL_SIGMA = 0.05
-_FEWEST_ALIKE = 50
+_FEWEST_ALIKE, _OVER_CHANCE = 50, 1.5
 _CURVE_ENDS_KEV, _COMPTON_EDGE_KEV = (30.0, 700.0), 390
 _SOFT_KEV = 75  # above the X-rays
 
@@ -39,15 +40,31 @@ def _photopeak_near(across: Groups, guess: float) -> Peak | None:
     return peak if core - 4 * core**0.5 > 1.8 * max(below, above) else None
 
 
-def photopeak(across: Groups) -> Peak | None:
-    """The line that both hits of a pair have, in any unit. The partners of Lu-176's lines have no such peak."""
-    first, second = across.energy
-    alike = (np.abs(first - second) < 0.1 * first) & (first > np.quantile(first, 0.5))
-    if alike.sum() < _FEWEST_ALIKE:
-        return None
-    tallest = _tallest(first[alike])
+def _peaks_like(across: Groups, alike: np.ndarray) -> Iterator[Peak]:
+    """The commonest of those energies is the photopeak's, or that of a line at a known share of it."""
+    tallest = _tallest(alike)
     guesses = (tallest * ELECTRON_KEV / kev for kev in (ELECTRON_KEV, 410, *LUTETIUM_LINES_KEV[::-1]))
-    return next(filter(None, (_photopeak_near(across, guess) for guess in guesses)), None)
+    return filter(None, (_photopeak_near(across, guess) for guess in guesses))
+
+
+def _is_its_own_partner(peak: Peak, across: Groups) -> bool:
+    """More often than by chance, as Lu-176's lines are not."""
+    first, second = np.abs(across.energy - peak.centre.value) < 2 * peak.sigma.value
+    return bool((first & second).mean() > _OVER_CHANCE * first.mean() * second.mean())
+
+
+def photopeak(across: Groups) -> Peak | None:
+    """The line that both hits of a pair have, in any unit. The partners of Lu-176's lines have no such peak.
+
+    It is among the harder first hits, unless those are prompt photons.
+    """
+    first, second = across.energy
+    alike = np.abs(first - second) < 0.1 * first
+    hard = alike & (first > np.quantile(first, 0.5))
+    if hard.sum() < _FEWEST_ALIKE:
+        return None
+    among_all = (peak for peak in _peaks_like(across, first[alike]) if _is_its_own_partner(peak, across))
+    return next(_peaks_like(across, first[hard]), None) or next(among_all, None)
 
 
 def lutetium_scale(across: Groups) -> Peak | None:
