@@ -15,10 +15,13 @@ from trio_gpu import Status
 ROOT = HERE.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 OWN_DATA = ROOT / "docs/your-data.md"
+ISOTOPES = ROOT / "docs/isotopes.md"
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text() and page != OWN_DATA], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if "```python" in page.read_text() and page not in (OWN_DATA, ISOTOPES)],
+    ids=lambda page: page.name,
 )
 def test_the_python_examples_run(page, service, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -38,6 +41,13 @@ def test_the_way_from_a_raw_file_to_a_calibrated_fraction(tmp_path):
     assert ["warning" in text for text in said] == [False, False, True, False, False], said
     (whole,) = csv.DictReader((tmp_path / "F.regions.csv").read_text().splitlines())
     assert float(whole["fraction"]) == pytest.approx(0.1, rel=0.08)
+
+
+@pytest.mark.slow
+def test_the_first_experiment():
+    exec(re.search(r"```python\n(.*?)```", ISOTOPES.read_text(), re.DOTALL)[1], names := {})
+    assert names["measured"]["aluminium"] == pytest.approx(0.0027, rel=0.1)
+    assert names["measured"]["XAD-4"] == pytest.approx(0.29, rel=0.03)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

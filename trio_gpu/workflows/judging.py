@@ -72,7 +72,8 @@ class SinglesJudge:
             both = self._companions, companions_of(triples, head, fit.scanner, LONGEST_LIFE_PS)
             window_ps = max(filter(None, map(longest_life_ps, both)), default=USUAL_LIFE_PS)
         self.reading.account.note(
-            f"each triple's prompt photon was sought up to {window_ps / 1000:.3g} ns before it; see longest_life_ps"
+            f"each triple's prompt photon was sought up to {window_ps / 1000:.3g} ns before it. Longer lifetimes are "
+            "missing and chance adds a floor, so fit their spectrum rather than take its mean; see longest_life_ps"
         )
         return window_ps
 
