@@ -34,7 +34,7 @@ FAULTS = {
     "three-photon decays": Fault(
         "imaging/model.py", "photons]: term})", "photons]: term.scaled(sample.photons - 2)})", "geant4_s_small_ring"
     ),
-    "dead time": Fault("imaging/monte_carlo.py", "True, live_fractions(data))", "True)", "test_dead_time"),
+    "dead time": Fault("imaging/monte_carlo.py", "live = live_fractions(data)", "live = None", "test_dead_time"),
     "veto": Fault("imaging/samples.py", "return math.exp(-3 *", "return math.exp(-0 *", "bystanders_veto"),
     "prescale": Fault("imaging/samples.py", "accidentals, side.pair_share)", "accidentals, 1)", "mirrored_map"),
     "edge": Fault("imaging/monte_carlo.py", "if not self.body.is_air:", "if False:", "keep_within_the_body"),
@@ -43,8 +43,8 @@ FAULTS = {
     "shells": Fault("imaging/cells.py", "_LARGER = 4", "_LARGER = np.nan", "inside_a_lesion"),
     "pairs' noise": Fault("imaging/regions.py", " + by_below @ of_below @ by_below.T", "", "regions_errors_hold"),
     "map's steps": Fault("imaging/ratio_map.py", "_STEPS = (6, 12)", "_STEPS = (1, 1)", "small_sphere"),
-    "bone slope": Fault("physics/body.py", "5.1e-5 * above_air + 4.71e-2", "9.6e-5 * above_air", "two_lines"),
-    "decay": Fault("imaging/images.py", "exposure_s(options.half_life_s)", "exposure_s()", "source_that_decays"),
+    "bone slope": Fault("physics/ct.py", "4.92e-5, 5.10e-5", "4.92e-5, 9.6e-5", "two_lines"),
+    "decay": Fault("imaging/images.py", "exposure_s(half_life_s)", "exposure_s()", "source_that_decays"),
 }
 
 

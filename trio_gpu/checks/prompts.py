@@ -22,6 +22,7 @@ LAG_EDGES_PS = np.array([-LONGEST_LIFE_PS, -10_000, *range(-1500, 3001, 100), *_
 _SOON_PS, _BY_CHANCE_PS = (-1000, 4000), (-40_000, -10_000)
 _MOST_PAIRS, _FEWEST_PAIRS, _MOST_HITS, _WITHIN_BORE = 60_000, 1000, 3_000_000, 0.7
 _SIGNIFICANT, _HARD_SIGMAS, _HIGHEST_KEV = 5.5, 2.5, 2000
+_BURST_PS, _MOST_NEAR = 5000, 64  # a decay with more singles so near lies in a burst of noise
 _FEWEST_IN_TAIL, _MOST_LIFETIMES = 40, 7
 _MORE_THAN_RADIATED = 0.0015  # hits for each pair; a fast positron's bremsstrahlung gives a third of this
 _LEAST_SEEN = 0.004  # of prompt photons, in even a small scanner
@@ -82,7 +83,8 @@ def companions_of(
     """Among singles in time order, with lags up to `reach_ps` either way."""
     hard = hits[hits.energy_kev > ELECTRON_KEV + _HARD_SIGMAS * _sigma_kev(scanner)]
     around_each = len(hard) * 2 * reach_ps / max(float(hits.time_ps[-1]) - float(hits.time_ps[0]), 1)
-    used = slice(int(min(_MOST_PAIRS, _MOST_HITS / (around_each + 1))))
+    first, last = hits.time_ps.searchsorted(decays.time_ps + np.array([[-_BURST_PS], [_BURST_PS]]))
+    used = np.flatnonzero(last - first <= _MOST_NEAR)[: int(min(_MOST_PAIRS, _MOST_HITS / (around_each + 1)))]
     decays = Annihilations(decays.place_mm[used], decays.time_ps[used])
     _, hit, lag_ps = lags_ps(decays, hard, -reach_ps, reach_ps + default_window_ps(scanner))
     return Companions(len(decays.time_ps), lag_ps, hard.energy_kev[hit])
