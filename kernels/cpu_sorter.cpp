@@ -137,7 +137,7 @@ struct Stages {
     template <bool PROMPT> void settle_pairs() {
         if (PROMPT) add_thirds<TRIPLE>(), add_thirds<ONE_DELAYED>();
         else add_thirds<TWO_DELAYED>();
-        if (rules.pair_halvings >= 0) {
+        if (rules.prescale_bits >= 0) {
             pairs.keep([&](int i, int j, int) { return both_in_photopeak(s, rules, i, j); });
             for (int m = 0; m < pairs.size; m++) settle_pair(s, rules, PROMPT, pairs.i[m], pairs.j[m], sink);
         }

@@ -13,7 +13,7 @@ struct Rules {
     float pair_kev;      // two hits this close to 511 keV, in quadrature, are a pair
     float sum_kev;       // by which three energies may miss 1022 keV
     float peak_low_kev, peak_high_kev;
-    int pair_halvings;   // one photopeak pair in 2^this is given; none if it is negative
+    int prescale_bits;   // one photopeak pair in 2^this is given; none if it is negative
 };
 
 // What is counted. The first six are what became of a candidate triple.

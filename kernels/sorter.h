@@ -10,7 +10,7 @@ namespace trio {
 
 constexpr int MOST_IN_WINDOW = 32;  // with more, a single is in a burst, and no coincidence begins at it
 
-enum Kind { TRIPLE, ONE_DELAYED, TWO_DELAYED, PAIR, DELAYED_PAIR };
+enum Coincidence { TRIPLE, ONE_DELAYED, TWO_DELAYED, PAIR, DELAYED_PAIR };
 
 struct Singles { const float *x, *y, *z, *energy_kev; const long long *time_ps; int n; };
 
@@ -69,9 +69,9 @@ TRIO_FN bool any_has_neighbour(const Singles &s, const Rules &rules, int i, int 
 }
 
 // A fixed scramble of a time, by which a share of the pairs is chosen whatever the files and chunks.
-TRIO_FN bool is_chosen(long long time_ps, int halvings) {
+TRIO_FN bool is_chosen(long long time_ps, int prescale_bits) {
     const unsigned long long scrambled = (unsigned long long)time_ps * 0x9E3779B97F4A7C15ull >> 32;
-    return scrambled << halvings >> 32 == 0;
+    return scrambled << prescale_bits >> 32 == 0;
 }
 
 // Most delayed triples fail this, which is quick.
@@ -81,7 +81,8 @@ TRIO_FN bool may_sum(const Singles &s, const Rules &rules, int i, int j, int k) 
 
 // The first rule that three singles break, once their delays are taken off.
 TRIO_FN int judge_singles(const Singles &s, const Rules &rules, int kind, int i, int j, int k) {
-    const long long now = s.time_ps[i], second = now + (kind == TWO_DELAYED) * rules.delay_ps, third = now + kind * rules.delay_ps;
+    const int second_delays = kind == TWO_DELAYED, third_delays = (kind != TRIPLE) + second_delays;
+    const long long now = s.time_ps[i], second = now + second_delays * rules.delay_ps, third = now + third_delays * rules.delay_ps;
     const int found = judge(rules, hit_of(s, i, now), hit_of(s, j, second), hit_of(s, k, third));
     return s.time_ps[k] - third > rules.window_ps ? TIMES_APART : found;
 }
@@ -94,7 +95,7 @@ template <class Sink> TRIO_FN void settle_triple(const Singles &s, const Rules &
 }
 
 TRIO_FN bool both_in_photopeak(const Singles &s, const Rules &rules, int i, int j) {
-    return (rules.pair_halvings >= 0) & in_photopeak(rules, s.energy_kev[i]) & in_photopeak(rules, s.energy_kev[j]);
+    return (rules.prescale_bits >= 0) & in_photopeak(rules, s.energy_kev[i]) & in_photopeak(rules, s.energy_kev[j]);
 }
 
 template <class Sink> TRIO_FN void settle_pair(const Singles &s, const Rules &rules, bool prompt, int i, int j, Sink &sink) {
@@ -102,7 +103,7 @@ template <class Sink> TRIO_FN void settle_pair(const Singles &s, const Rules &ru
     const Hit<float> a = hit_of(s, i, now), b = hit_of(s, j, prompt ? now : now + rules.delay_ps);
     if (!(are_apart(rules, a, b) & are_timely(rules, a, b))) return;
     sink.count(prompt ? PAIRS : DELAYED_PAIRS);
-    if (is_chosen(now, rules.pair_halvings)) sink.emit(prompt ? PAIR : DELAYED_PAIR, i, j, j);
+    if (is_chosen(now, rules.prescale_bits)) sink.emit(prompt ? PAIR : DELAYED_PAIR, i, j, j);
 }
 
 template <class Sink> TRIO_FN void sort_single(const Singles &s, const Rules &rules, int i, Sink &sink) {

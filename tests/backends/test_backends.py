@@ -21,7 +21,7 @@ from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, SIGNATURES, kernel_fol
 from trio_gpu.backends.detector import DETECTOR
 from trio_gpu.backends.numpy_kernels.photon import Draw
 from trio_gpu.backends.projection import STEP, Pass
-from trio_gpu.backends.rules import RULES, Count, Kind
+from trio_gpu.backends.rules import RULES, Coincidence, Count
 from trio_gpu.backends.settings import SETTINGS
 from trio_gpu.backends.world import GIVEN_PHOTON, WORLD
 from trio_gpu.physics.materials import Table
@@ -59,7 +59,9 @@ def test_python_and_the_headers_agree_on_layouts(tmp_path):
     checks = [f"sizeof({struct}) == {dtype.itemsize}" for struct, dtype in (structs | {"Update": STEP}).items()]
     for struct in ("Settings", "Rules", "Detector"):
         checks += [f"offsetof({struct}, {name}) == {field[1]}" for name, field in structs[struct].fields.items()]
-    checks += [f"{code.name} == {code.value}" for code in (*list(Status)[:12], *Count, *Kind, *Pass, *Table, *Draw)]
+    checks += [
+        f"{code.name} == {code.value}" for code in (*list(Status)[:12], *Count, *Coincidence, *Pass, *Table, *Draw)
+    ]
     checks += [f"{field.name} == {field.value}" for field in Field if field is not Field.SIZE]
     checks += [f"RECORD == {Field.SIZE}", f"RESPONSE_KEV == {RESPONSE_KEV}", f"GIVEN_PHOTON == {GIVEN_PHOTON}"]
     headers = ("lane_scalar", "model", "sorter", "update", "transport", "placement")

@@ -7,7 +7,7 @@ from scenes import by_time, decays, gate9_hits, gate10, join, rows, with_steps, 
 from trio_gpu import EventReader
 from trio_gpu.coincidences import ordering
 from trio_gpu.values.events import concatenate
-from trio_gpu.values.pairs import Pairs, SideData
+from trio_gpu.values.pairs import Pairs, ReducedScan
 
 PHOTONS = join(decays(60), decays(90, photons=2, seed=5, first_id=60))
 LAYOUTS = {
@@ -67,12 +67,12 @@ def test_singles_that_are_nearly_in_order_never_touch_the_disk(tmp_path, monkeyp
 
 def test_the_pairs_that_are_kept_grow_with_the_triples():
     def kept(most_pairs):
-        side, rng = SideData(), np.random.default_rng(0)
-        side.keep_pairs(most_pairs)
+        reduced, rng = ReducedScan(), np.random.default_rng(0)
+        reduced.keep_pairs(most_pairs)
         for _ in range(12):
-            side.triples += 40_000
+            reduced.triples += 40_000
             n = 500_000
-            side.add_pairs(
+            reduced.add_pairs(
                 Pairs(
                     np.zeros((n, 2, 3), "f4"),
                     np.zeros(n, "f4"),
@@ -80,6 +80,6 @@ def test_the_pairs_that_are_kept_grow_with_the_triples():
                     np.zeros(n, bool),
                 )
             )
-        return side.pair_share
+        return reduced.pair_share
 
     assert (kept(None), kept(2_000_000)) == (0.5, 0.25)

@@ -16,7 +16,7 @@ from trio_gpu.fit.solver import Fit
 from trio_gpu.simulation import Point
 from trio_gpu.values.account import Account
 from trio_gpu.values.hits import join_hits
-from trio_gpu.values.pairs import SideData, join_pairs
+from trio_gpu.values.pairs import ReducedScan, join_pairs
 
 TRUE = simulate(300, Point(30, 0, 0), QUADRA, seed=3)
 
@@ -27,9 +27,9 @@ def busy_hits():
 
 
 def sorted_out(blocks, **options):
-    account, side = Account(), SideData(10**6)
-    found = list(Sorter(Fit(QUADRA, selection=Selection(), **options), side).run(blocks, account, lambda _: None))
-    return np.concatenate([each.events.times_ps for each in found]), account, join_pairs(side.pairs)
+    account, reduced = Account(), ReducedScan(10**6)
+    found = list(Sorter(Fit(QUADRA, selection=Selection(), **options), reduced).run(blocks, account, lambda _: None))
+    return np.concatenate([each.events.times_ps for each in found]), account, join_pairs(reduced.pairs)
 
 
 def singles_of(events, spacing_ps=10**6):
@@ -61,7 +61,7 @@ def test_blocks_threads_and_backends_change_nothing(backend):
 
 def test_delayed_pairs_count_the_accidental_ones():
     hits = join_hits([hits for hits, _ in water_scan(100, 4e5).blocks()])
-    rows = Sorter(Fit(QUADRA, selection=Selection()), SideData()).prompt_pairs(hits, 0)[0]
+    rows = Sorter(Fit(QUADRA, selection=Selection()), ReducedScan()).prompt_pairs(hits, 0)[0]
     decays = hits.labels["true_decay"][rows]
     assert sorted_out([hits])[1].delayed_pairs == pytest.approx((decays[:, 0] != decays[:, 1]).sum(), rel=0.1)
 

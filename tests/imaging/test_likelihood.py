@@ -72,7 +72,7 @@ def test_bystanders_veto_as_many_triples_as_is_corrected_for():
         scan = simulate_scan(Cylinder(45, 90), RING, activity_mbq=mbq, seconds=1 / mbq, three_photon_fraction=1)
         solver = solver_for(scan)
         found = (solver.whole().labels["true_kind"] == Kind.TRUE).sum()
-        clean.append(found / bystander_survival(Acquired(RING, selection=solver.selection, side=solver.side)))
+        clean.append(found / bystander_survival(Acquired(RING, selection=solver.selection, reduced=solver.reduced)))
     assert clean[1] == pytest.approx(clean[0], rel=0.04)
 
 

@@ -15,7 +15,7 @@ _LIMITS = "highest_kev apart_mm slack_ps pair_kev sum_kev peak_low_kev peak_high
 RULES = np.dtype(
     [(name, np.int64) for name in ("window_ps", "delay_ps", "near_ps")]
     + [(name, np.float32) for name in _LIMITS.split()]
-    + [("pair_halvings", np.int32)],
+    + [("prescale_bits", np.int32)],
     align=True,
 )
 
@@ -32,7 +32,7 @@ class Count(IntEnum):
     DELAYED_PAIRS = 8
 
 
-class Kind(IntEnum):
+class Coincidence(IntEnum):
     TRIPLE = 0
     ONE_DELAYED = 1
     TWO_DELAYED = 2

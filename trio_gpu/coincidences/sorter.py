@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.numpy_kernels.sorter import scrambled, spread
-from ..backends.rules import MOST_IN_WINDOW, Count, Found, Kind
+from ..backends.rules import MOST_IN_WINDOW, Coincidence, Count, Found
 from ..fit.probability import chi2_limit
 from ..fit.prompts import has_prompt, prompt_labels
 from ..fit.selection import STATUS_OF, cut_fits, cut_straight, kernel_rules
@@ -17,7 +17,7 @@ from ..fit.solver import Fit, withdraw_coarse
 from ..values.account import Account
 from ..values.events import Events
 from ..values.hits import Hits, label, with_columns
-from ..values.pairs import Pairs, SideData
+from ..values.pairs import Pairs, ReducedScan
 from ..values.threads import core_count, map_in_order
 from ..values.vertices import Status, Vertices, count_statuses
 from .groups import numbered, starts_of
@@ -26,7 +26,7 @@ from .pieces import Piece, pieces
 from .prompts import PromptSearch
 from .triples import events_of
 
-_DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Kind`
+_DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Coincidence`
 _WEIGHTS = np.array([0, 1, -2])  # kernels/sorter.h says why
 _AHEAD = 3  # pieces for each thread, since every other one is only a seam
 _MOST_SINGLES = 1 << 20  # in one call of the kernel
@@ -71,14 +71,14 @@ def _in_order(rows: np.ndarray) -> np.ndarray:
 
 
 class Sorter:
-    """`fit` has a selection. `side` gathers the pairs and the delayed windows.
+    """`fit` has a selection. `reduced` gathers the pairs and the delayed windows.
 
     With a `longest_life_ps`, each triple's prompt photon is sought up to so long before it.
     """
 
-    def __init__(self, fit: Fit, side: SideData, longest_life_ps: float = 0) -> None:
+    def __init__(self, fit: Fit, reduced: ReducedScan, longest_life_ps: float = 0) -> None:
         assert fit.selection is not None
-        self._selection, self._side = fit.selection, side
+        self._selection, self._reduced = fit.selection, reduced
         self._threads, self._fit = fit.threads or core_count(), dataclasses.replace(fit, threads=1)
         rules = kernel_rules(fit.selection)[0]
         self.window_ps, self.delay_ps = int(rules["window_ps"]), int(rules["delay_ps"])
@@ -88,8 +88,8 @@ class Sorter:
         limits = float(rules["highest_kev"]), -2 * float(rules["slack_ps"]), longest_life_ps, self.window_ps
         self._search = PromptSearch(*limits, float(rules["apart_mm"])) if longest_life_ps else None
 
-    def _kernel(self, hits: Hits, own: slice, halvings: int) -> Found:
-        rules = kernel_rules(self._selection, halvings)
+    def _kernel(self, hits: Hits, own: slice, prescale_bits: int) -> Found:
+        rules = kernel_rules(self._selection, prescale_bits)
         return backends.run(self._fit.backend, lambda backend: backend.sort(hits, own, rules))
 
     def _rivals(self, piece: Piece) -> list[np.ndarray]:
@@ -101,11 +101,11 @@ class Sorter:
             if start < stop:
                 low, high = time.searchsorted([time[start] - self._before, time[stop - 1] + self._after]).tolist()
                 found = self._kernel(piece.hits[low:high], slice(start - low, stop - low), -1).rows
-                rows.append(found[found[:, 0] == Kind.TRIPLE] + [0, low, low, low])
+                rows.append(found[found[:, 0] == Coincidence.TRIPLE] + [0, low, low, low])
         return rows
 
     def _pairs(self, hits: Hits, rows: np.ndarray) -> Pairs:
-        ends, delayed = rows[:, 1:3].astype(np.intp), rows[:, 0] == Kind.DELAYED_PAIR
+        ends, delayed = rows[:, 1:3].astype(np.intp), rows[:, 0] == Coincidence.DELAYED_PAIR
         time, fraction = hits.time_ps[ends], label(hits, "fraction_ps")[ends]
         lag = time[:, 1] - time[:, 0] - self.delay_ps * delayed + (fraction[:, 1] - fraction[:, 0])
         places = np.stack([axis[ends] for axis in (hits.x_mm, hits.y_mm, hits.z_mm)], axis=-1)
@@ -121,12 +121,12 @@ class Sorter:
 
     def sort(self, piece: Piece) -> Sorted:
         hits, own = piece
-        found = self._kernel(hits, own, self._side.halvings if self._side.most_pairs else -1)
-        is_pair = found.rows[:, 0] >= Kind.PAIR
+        found = self._kernel(hits, own, self._reduced.prescale_bits if self._reduced.most_pairs else -1)
+        is_pair = found.rows[:, 0] >= Coincidence.PAIR
         rows = _in_order(np.concatenate([found.rows[~is_pair], *self._rivals(piece)]))
         events, fits = self._fitted(hits, rows)
         cut_fits(fits, fits, events.positions_mm, chi2_limit(self._fit.min_probability), self._selection)
-        status, prompt = fits.status, rows[:, 0] == Kind.TRIPLE
+        status, prompt = fits.status, rows[:, 0] == Coincidence.TRIPLE
         if self._search:
             wanted = prompt & (status == Status.OK)
             events.labels.update(self._search.labels(hits, rows[:, 1:], fits.position_mm, wanted))
@@ -155,10 +155,10 @@ class Sorter:
         pairs = self._pairs(hits, _in_order(found.rows[is_pair]))
         return Sorted(piece, chosen, vertices, events[mine], fits[mine], account, accidentals.astype("f4"), pairs)
 
-    def prompt_pairs(self, hits: Hits, halvings: int) -> tuple[np.ndarray, Pairs]:
+    def prompt_pairs(self, hits: Hits, prescale_bits: int) -> tuple[np.ndarray, Pairs]:
         """The two singles of each pair, and the pairs."""
-        rows = self._kernel(hits, slice(0, len(hits)), halvings).rows
-        rows = _in_order(rows[rows[:, 0] == Kind.PAIR])
+        rows = self._kernel(hits, slice(0, len(hits)), prescale_bits).rows
+        rows = _in_order(rows[rows[:, 0] == Coincidence.PAIR])
         return rows[:, 1:3], self._pairs(hits, rows)
 
     def add_pairs_of_decays(self, hits: Hits, start_ps: int, account: Account) -> int:
@@ -168,19 +168,19 @@ class Sorter:
         lag = np.minimum(hits.time_ps - np.minimum.reduceat(hits.time_ps, starts)[decay], self.delay_ps // 2)
         hits = in_order(with_columns(hits, time_ps=start_ps + self.spacing_ps * decay + lag), ("time_ps",))
         pairs = self.prompt_pairs(hits, 0)[1]
-        self._side.add_pairs(pairs)
+        self._reduced.add_pairs(pairs)
         account.pairs += len(pairs)
         return start_ps + self.spacing_ps * len(starts)
 
     def run(self, blocks: Iterable[Hits], account: Account, watch: Callable[[Sorted], None]) -> Iterator[Sorted]:
-        """Enters all but the good triples in the account, and in the side data."""
+        """Enters all but the good triples in the account, and in the reduced scan."""
         short = (hits[start : start + _MOST_SINGLES] for hits in blocks for start in range(0, len(hits), _MOST_SINGLES))
         for found in map_in_order(self.sort, pieces(short, self._before, self._after), self._threads, _AHEAD):
             account.add(found.account)
-            self._side.add_accidentals(found.accidentals)
-            self._side.triples += len(found.vertices)
-            self._side.add_pairs(found.pairs)
-            self._side.singles += found.account.singles
+            self._reduced.add_accidentals(found.accidentals)
+            self._reduced.triples += len(found.vertices)
+            self._reduced.add_pairs(found.pairs)
+            self._reduced.singles += found.account.singles
             watch(found)
             yield found
 

@@ -47,9 +47,9 @@ def completed(selection: Selection, scanner: Scanner) -> Selection:
     return standard.with_limits(**selection.limits())
 
 
-def kernel_rules(selection: Selection, pair_halvings: int = -1) -> np.ndarray:
+def kernel_rules(selection: Selection, prescale_bits: int = -1) -> np.ndarray:
     """The `Rules` struct of a completed selection, as an array of one."""
-    values = selection.limits() | {"pair_halvings": pair_halvings}
+    values = selection.limits() | {"prescale_bits": prescale_bits}
     values["delay_ps"] = _DELAY_WINDOWS * int(max(values["window_ps"], values["near_ps"], 1))
     return np.array([tuple(values[name] for name in RULES.names or ())], RULES)
 

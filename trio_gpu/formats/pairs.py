@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ..checks.prompts import LAG_EDGES_PS
 from ..checks.spectrum import EDGES_KEV
-from ..values.pairs import Pairs, SideData, join_pairs
+from ..values.pairs import Pairs, ReducedScan, join_pairs
 from ..values.scanner import Scanner
 from .containers.arrow import our_metadata
 from .containers.table import library_errors
@@ -32,9 +32,9 @@ def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
     return pa.table(columns | {name: others.get(name, 0 * kind).astype(each) for name, each in types.items()})
 
 
-def write_pairs(path: Path, side: SideData, scanner: Scanner, token: str) -> None:
+def write_pairs(path: Path, reduced: ReducedScan, scanner: Scanner, token: str) -> None:
     """`token` also stands in the vertex table, and ties the two files together."""
-    pairs, delayed = join_pairs(side.pairs), side.accidental_rows()
+    pairs, delayed = join_pairs(reduced.pairs), reduced.accidental_rows()
     tables = [
         _table(pairs.delayed, pairs.ends_mm.reshape(-1, 6), lag_ps=pairs.lag_ps, scramble=pairs.scramble),
         _table(
@@ -43,18 +43,23 @@ def write_pairs(path: Path, side: SideData, scanner: Scanner, token: str) -> Non
             **dict(zip(["chi2", "weight", *_COVARIANCE], delayed.T[3:], strict=True)),
         ),
     ]
-    about = {"halvings": side.halvings, "intervals_ps": side.intervals_ps, "singles": side.singles, "token": token}
-    about |= {"triples": side.triples, "singles_by_block": side.singles_by_block.tolist()}
-    about |= {"missed_by_block": side.missed_by_block.tolist()}
-    about |= {} if side.spectrum is None else {"spectrum": side.spectrum.tolist()}
-    about |= {} if side.prompt_lags is None else {"prompt_lags": side.prompt_lags.tolist()}
-    described = metadata("pairs", scanner, **about, delayed_windows=side.accidentals is not None)
+    about = {
+        "halvings": reduced.prescale_bits,
+        "intervals_ps": reduced.intervals_ps,
+        "singles": reduced.singles,
+        "token": token,
+    }
+    about |= {"triples": reduced.triples, "singles_by_block": reduced.singles_by_block.tolist()}
+    about |= {"missed_by_block": reduced.missed_by_block.tolist()}
+    about |= {} if reduced.spectrum is None else {"spectrum": reduced.spectrum.tolist()}
+    about |= {} if reduced.prompt_lags is None else {"prompt_lags": reduced.prompt_lags.tolist()}
+    described = metadata("pairs", scanner, **about, delayed_windows=reduced.accidentals is not None)
     with whole_file(path) as file:
         write_to(file, WRITERS["parquet"], tables, lambda: described)
 
 
-def read_pairs(path: Path, token: str, side: SideData) -> bool:
-    """Add a file's content to `side`. False if it belongs to another vertex table."""
+def read_pairs(path: Path, token: str, reduced: ReducedScan) -> bool:
+    """Add a file's content to `reduced`. False if it belongs to another vertex table."""
     import pyarrow.parquet
 
     with library_errors(str(path)), pyarrow.parquet.ParquetFile(path, page_checksum_verification=True) as file:
@@ -64,23 +69,23 @@ def read_pairs(path: Path, token: str, side: SideData) -> bool:
         table = file.read()
         columns = {name: table[name].to_numpy() for name in ("kind", "lag_ps", "scramble")}
         ends = np.column_stack([table[name].to_numpy() for name in _ENDS])
-        side.halve(int(about["halvings"]))
-        side.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
-        side.singles += int(about["singles"])
-        side.triples += int(about.get("triples", 0))
-        side.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
+        reduced.prescale(int(about["halvings"]))
+        reduced.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
+        reduced.singles += int(about["singles"])
+        reduced.triples += int(about.get("triples", 0))
+        reduced.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
         if "spectrum" in about:
-            side.add_spectrum(np.array(about["spectrum"], np.int64).reshape(2, len(EDGES_KEV) - 1))
+            reduced.add_spectrum(np.array(about["spectrum"], np.int64).reshape(2, len(EDGES_KEV) - 1))
         if "prompt_lags" in about:
-            side.add_prompt_lags(np.array(about["prompt_lags"], np.int64).reshape(len(LAG_EDGES_PS) - 1))
+            reduced.add_prompt_lags(np.array(about["prompt_lags"], np.int64).reshape(len(LAG_EDGES_PS) - 1))
         delayed = table.filter(columns["kind"] == _DELAYED_TRIPLE)
         unknown = np.full(len(delayed), np.nan, np.float32)
         names = *_ENDS[:3], "chi2", "weight", *_COVARIANCE
         accidentals = np.column_stack([delayed[name] if name in table.column_names else unknown for name in names])
     pair = columns["kind"] != _DELAYED_TRIPLE
-    side.add_pairs(
+    reduced.add_pairs(
         Pairs(ends.reshape(-1, 2, 3), columns["lag_ps"], columns["scramble"], columns["kind"] == _DELAYED_PAIR)[pair]
     )
     if about.get("delayed_windows"):
-        side.add_accidentals(accidentals)
+        reduced.add_accidentals(accidentals)
     return True

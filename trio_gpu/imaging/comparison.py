@@ -119,9 +119,9 @@ def _simulated_spectrum(pairs: Model, triples: Model | None) -> np.ndarray:
 
 def compare_spectra(pairs: Model, triples: Model | None, account: Account) -> None:
     acquired = pairs.monte_carlo.acquired
-    if acquired.side.spectrum is None or acquired.selection is None or acquired.side.spectrum[0].sum() < _FEWEST:
+    if acquired.reduced.spectrum is None or acquired.selection is None or acquired.reduced.spectrum[0].sum() < _FEWEST:
         return
-    (prompt, delayed), simulated = acquired.side.spectrum, _simulated_spectrum(pairs, triples)
+    (prompt, delayed), simulated = acquired.reduced.spectrum, _simulated_spectrum(pairs, triples)
     sigma_kev, limits = acquired.scanner.energy_eta * ELECTRON_KEV**0.5, acquired.selection.limits()
     window_kev = np.array([limits["peak_low_kev"], limits["peak_high_kev"]])
     kept, expected = (_pairs_kept(each, sigma_kev, window_kev) if each.any() else None for each in (prompt, simulated))

@@ -38,7 +38,7 @@ _FEWEST_FOR_ROUGH_IMAGE = 200
 
 def threshold_of(acquired: Acquired, options: ImageOptions, account: Account) -> float:
     known, given = threshold_for(acquired.scanner, acquired.threshold_kev), options.threshold_kev
-    is_seen = acquired.threshold_kev is not None or acquired.side.singles >= FEWEST_FOR_THRESHOLD
+    is_seen = acquired.threshold_kev is not None or acquired.reduced.singles >= FEWEST_FOR_THRESHOLD
     if given is not None and is_seen and thresholds_differ(given, known):
         account.warn(f"the threshold was given as {given:g} keV, but the data begin at about {known:g}; leave it out")
     return known if given is None else threshold_for(acquired.scanner, given)
@@ -64,14 +64,17 @@ def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> f
     """What one decay in a voxel is in the image's unit."""
     if not options.bq_per_ml:
         return 1.0
-    stated, isotope = options.seconds or (None if acquired.side.intervals_ps else acquired.duration_s), acquired.isotope
+    stated, isotope = (
+        options.seconds or (None if acquired.reduced.intervals_ps else acquired.duration_s),
+        acquired.isotope,
+    )
     half_life_s = options.half_life_s or (isotope.half_life_s if isotope else None)
     if isotope and half_life_s and abs(half_life_s / isotope.half_life_s - 1) > 0.05:
         account.warn(f"half_life_s is taken as given, but {isotope.name}'s is {isotope.half_life_s:.5g} s")
     if stated:
         rate = math.log(2) / half_life_s if half_life_s else 0
         exposure_s = -math.expm1(-rate * stated) / rate if rate else stated
-    elif not (exposure_s := acquired.side.exposure_s(half_life_s)) > 0:
+    elif not (exposure_s := acquired.reduced.exposure_s(half_life_s)) > 0:
         raise InputError("Bq/mL needs the scan's duration, which this input does not tell; give --seconds", "seconds")
     counted, branching = f"{options.photons}-photon annihilations", isotope.branching if isotope else 1
     what = f"{isotope.name}, from its {counted} and {branching:.4g} positrons a decay" if isotope else counted
@@ -259,6 +262,6 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
         return Image(
             data, fov.affine, "histogram", int(counts.sum()), account, unit="vertices", photons=options.photons
         )
-    if not pairs and options.body is not None and acquired.side.pairs:
+    if not pairs and options.body is not None and acquired.reduced.pairs:
         beside = pair_sample(acquired)
     return Reconstruction(sample, fov, acquired, options, account, beside).run()[0]

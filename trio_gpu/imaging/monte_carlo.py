@@ -23,7 +23,7 @@ from ..values.events import TRUTH, Kind
 from ..values.grid import Grid
 from ..values.hits import Hits, with_columns
 from ..values.isotopes import Isotope
-from ..values.pairs import SideData
+from ..values.pairs import ReducedScan
 from ..values.selection import Selection
 from ..values.vertices import Status
 from .lattice import rebinned
@@ -83,10 +83,10 @@ class MonteCarlo:
         world = world_of(data.scanner, self.body)
         live = live_fractions(data)
         self._detection = Detection(data.scanner, world, self.threshold_kev, backend, True, live, data.isotope)
-        self._lifetime_shares = lifetime_shares(data.side.prompt_lags, data.scanner)
+        self._lifetime_shares = lifetime_shares(data.reduced.prompt_lags, data.scanner)
         cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
         self._fit = Fit(data.scanner, "trio", backend, 1, **cuts, block_readout=data.block_readout)
-        self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()), SideData())
+        self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()), ReducedScan())
 
     def _pairs(self, hits: Hits) -> list[Term]:
         rows, pairs = self._sorter.prompt_pairs(hits, 0)

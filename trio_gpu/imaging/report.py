@@ -40,7 +40,7 @@ def report_backgrounds(model: Model, account: Account) -> None:
 def report(model: Model, account: Account) -> None:
     acquired, photons = model.monte_carlo.acquired, model.sample.photons
     report_backgrounds(model, account)
-    recorded = acquired.side.singles_by_block
+    recorded = acquired.reduced.singles_by_block
     if recorded.any() and (live := live_fractions(acquired)) is not None:
         lost = 1 - recorded.sum() / (recorded / np.maximum(live[: len(recorded)], 1e-3)).sum()
         account.note(f"dead time cost {lost:.1%} of the singles, which is corrected for")

@@ -9,7 +9,7 @@ from ..fit.probability import chi2_limit
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.isotopes import Isotope
-from ..values.pairs import SideData, added, join_pairs
+from ..values.pairs import ReducedScan, added, join_pairs
 from ..values.scanner import Scanner
 from ..values.selection import Selection
 from .listmode import Gaussians, Term, measured, pair_gaussians
@@ -28,7 +28,7 @@ class Acquired:
     windowed: bool = False  # the triples came from the sorter
     block_readout: bool = False  # they were fitted as a real detector's
     duration_s: float | None = None  # as a file states it
-    side: SideData = field(default_factory=SideData)
+    reduced: ReducedScan = field(default_factory=ReducedScan)
     isotope: Isotope | None = None
 
 
@@ -45,10 +45,10 @@ class Sample:
 
 def bystander_survival(acquired: Acquired) -> float:
     """The share of triples of which no hit has an unrelated single beside it, if singles fall evenly on the ring."""
-    side, scanner, selection = acquired.side, acquired.scanner, acquired.selection
-    if not (side.singles and selection and side.exposure_s()):
+    reduced, scanner, selection = acquired.reduced, acquired.scanner, acquired.selection
+    if not (reduced.singles and selection and reduced.exposure_s()):
         return 1.0
-    limits, singles_per_ps = selection.limits(), side.singles / side.exposure_s() / 1e12
+    limits, singles_per_ps = selection.limits(), reduced.singles / reduced.exposure_s() / 1e12
     near_mm2 = limits["apart_mm"] * min(math.pi * limits["apart_mm"], 2 * scanner.length_mm)
     ring_mm2 = 2 * math.pi * scanner.radius_mm * scanner.length_mm
     return math.exp(-3 * singles_per_ps * 2 * limits["near_ps"] * near_mm2 / ring_mm2)
@@ -56,16 +56,16 @@ def bystander_survival(acquired: Acquired) -> float:
 
 def live_fractions(acquired: Acquired) -> np.ndarray | None:
     """Of each block: the share of the scan for which it was neither busy nor dead. None if all always recorded."""
-    side = acquired.side
-    busy = side.singles_by_block * acquired.scanner.dead_time_ns * 1e-9 / (side.exposure_s() or np.inf)
-    lost = added(busy, side.missed_by_block / max(side.singles, 1))
+    reduced = acquired.reduced
+    busy = reduced.singles_by_block * acquired.scanner.dead_time_ns * 1e-9 / (reduced.exposure_s() or np.inf)
+    lost = added(busy, reduced.missed_by_block / max(reduced.singles, 1))
     return np.maximum(1 - lost, 0) if lost.any() else None
 
 
 def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
     accidentals = None
-    if acquired.side.accidentals is not None:
-        rows = acquired.side.accidental_rows()
+    if acquired.reduced.accidentals is not None:
+        rows = acquired.reduced.accidental_rows()
         rows = rows[rows[:, 3] <= chi2_limit(acquired.min_probability)]
         terms = rows[:, 5:].copy()
         unknown = np.flatnonzero(np.isnan(terms[:, 0]))  # format 2 stores no covariance, so a triple lends its own
@@ -75,7 +75,7 @@ def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
 
 
 def pair_sample(acquired: Acquired, needed_by: str = "photons") -> Sample:
-    side, pairs = acquired.side, join_pairs(acquired.side.pairs)
+    reduced, pairs = acquired.reduced, join_pairs(acquired.reduced.pairs)
     if not len(pairs):
         raise InputError(
             f"this input gives no photopeak pairs{' to align the map by' * (needed_by == 'align_map')}. They need "
@@ -83,5 +83,5 @@ def pair_sample(acquired: Acquired, needed_by: str = "photons") -> Sample:
             needed_by,
         )
     prompt, delayed = (pair_gaussians(pairs[rows], acquired.scanner) for rows in (~pairs.delayed, pairs.delayed))
-    accidentals = None if side.accidentals is None else measured(delayed)
-    return Sample(2, prompt, accidentals, side.pair_share)
+    accidentals = None if reduced.accidentals is None else measured(delayed)
+    return Sample(2, prompt, accidentals, reduced.pair_share)

@@ -24,8 +24,8 @@ class Pairs:
     def __getitem__(self, rows: slice | np.ndarray) -> "Pairs":
         return Pairs(self.ends_mm[rows], self.lag_ps[rows], self.scramble[rows], self.delayed[rows])
 
-    def halved(self, halvings: int) -> "Pairs":
-        return self[self.scramble.astype(np.int64) < 2 ** (32 - halvings)]
+    def prescaled(self, prescale_bits: int) -> "Pairs":
+        return self[self.scramble.astype(np.int64) < 2 ** (32 - prescale_bits)]
 
 
 def join_pairs(parts: Sequence[Pairs]) -> Pairs:
@@ -43,8 +43,8 @@ def added(total: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class SideData:
-    """Gathered as the singles go by. One pair in 2^`halvings` is kept: the most that `most_pairs` allows.
+class ReducedScan:
+    """Gathered as the singles go by. One pair in 2^`prescale_bits` is kept: the most that `most_pairs` allows.
 
     That limit grows to `pairs_per_triple` times the good triples so far. `accidentals` has rows of x, y, z, chi2, a
     weight and six terms of the covariance. The weights sum to the estimated number of accidental triples. It is None
@@ -54,7 +54,7 @@ class SideData:
     """
 
     most_pairs: int = 0
-    halvings: int = 0
+    prescale_bits: int = 0
     pairs: list[Pairs] = field(default_factory=list)
     accidentals: list[np.ndarray] | None = None
     intervals_ps: list[tuple[int, int]] = field(default_factory=list)  # in which the scanner was recording
@@ -74,20 +74,20 @@ class SideData:
 
     @property
     def pair_share(self) -> float:
-        return 0.5**self.halvings
+        return 0.5**self.prescale_bits
 
-    def halve(self, halvings: int) -> None:
-        if halvings > self.halvings:
-            self.pairs, self.halvings = [part.halved(halvings) for part in self.pairs], halvings
+    def prescale(self, prescale_bits: int) -> None:
+        if prescale_bits > self.prescale_bits:
+            self.pairs, self.prescale_bits = [part.prescaled(prescale_bits) for part in self.pairs], prescale_bits
             self._held = sum(map(len, self.pairs))
 
     def add_pairs(self, pairs: Pairs) -> None:
         if self.most_pairs and len(pairs):
-            self.pairs.append(pairs.halved(self.halvings))
+            self.pairs.append(pairs.prescaled(self.prescale_bits))
             self._held += len(self.pairs[-1])
             most = max(self.most_pairs, min(self.pairs_per_triple * self.triples, MOST_PAIRS_EVER))
-            while self._held > most and self.halvings < 32:
-                self.halve(self.halvings + 1)
+            while self._held > most and self.prescale_bits < 32:
+                self.prescale(self.prescale_bits + 1)
 
     def add_by_block(self, singles: np.ndarray, missed: np.ndarray) -> None:
         self.singles_by_block = added(self.singles_by_block, singles)

@@ -83,7 +83,7 @@ class _Part:
             self._receipt.unlink(missing_ok=True)
             solver = solver_for(self.inputs, **self.options)
             wanted = solver.sorts_singles if self.pairs is None else self.pairs
-            solver.side.most_pairs, solver.side.pairs_per_triple = self.most_pairs * wanted, self.pairs_per_triple
+            solver.reduced.most_pairs, solver.reduced.pairs_per_triple = self.most_pairs * wanted, self.pairs_per_triple
             account = write_vertices(solver, self.output, self._pairs_file if wanted else None, None, False)
             with whole_file(self._receipt) as file:
                 file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())

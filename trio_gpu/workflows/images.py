@@ -18,7 +18,7 @@ from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Image
 from ..values.isotopes import as_isotope
-from ..values.pairs import SideData
+from ..values.pairs import ReducedScan
 from ..values.presets import scanner_name
 from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
@@ -82,10 +82,10 @@ class ImageInput:
         self.read_at = 0.0  # by time.perf_counter, when the last vertex had gone by
         self._needs_pairs = needs_pairs
         # A corrected image of triples takes some pairs too, for the two-photon decays that pass the selection.
-        side = SideData(ALIGNING_PAIRS if options.align_map else ROUGH_EVENTS * (options.body is not None))
+        reduced = ReducedScan(ALIGNING_PAIRS if options.align_map else ROUGH_EVENTS * (options.body is not None))
         if needs_pairs:
-            side.keep_pairs(options.most_pairs)
-        self.acquired = Acquired(reading.scanner, reading.threshold_kev, side=side, isotope=reading.isotope)
+            reduced.keep_pairs(options.most_pairs)
+        self.acquired = Acquired(reading.scanner, reading.threshold_kev, reduced=reduced, isotope=reading.isotope)
         self.acquired.duration_s = recorded.get("duration_s") if len(reading.inputs) == 1 else None
         if not reading.knows_scanner:
             reading.account.note("the input records no scanner, and none was given, so the default was taken")
@@ -104,20 +104,20 @@ class ImageInput:
             )
             self.options = _for_stored(options, self.acquired, recorded.get("method", "trio"), reading.account)
 
-    def _side_of(self, stream: VertexStream) -> bool:
+    def _pairs_of(self, stream: VertexStream) -> bool:
         """Takes in the .pairs file beside a vertex table, if it has one."""
         named, given = stream.part.origin.metadata.get("pairs_file"), stream.part.input
         if not named or given.content is not None:
             return False
         path = given.path.with_name(Path(str(named.get("name"))).name or "absent")
-        if path.is_file() and read_pairs(path, str(named.get("token")), self.acquired.side):
+        if path.is_file() and read_pairs(path, str(named.get("token")), self.acquired.reduced):
             return True
         self.reading.account.warn(f"{given.path}: its {path.name} is missing, or was written with another table")
         return False
 
     def _stored(self) -> Iterator[Vertices]:
-        reading, needs_side = self.reading, self.options.body is not None or self.acquired.side.most_pairs > 0
-        with_side = []
+        reading, needs_pairs = self.reading, self.options.body is not None or self.acquired.reduced.most_pairs > 0
+        with_pairs = []
         for stream in reading.streams():
             assert isinstance(stream, VertexStream)
             same = all(
@@ -125,8 +125,8 @@ class ImageInput:
             )
             if self.options.body is not None and not same:
                 raise InputError(f"{stream.where}: its selection differs from that of {reading.paths[0]}", "select")
-            with_side.append(needs_side and self._side_of(stream))
-            if any(with_side) and not all(with_side):
+            with_pairs.append(needs_pairs and self._pairs_of(stream))
+            if any(with_pairs) and not all(with_pairs):
                 raise InputError(
                     f"{stream.where}: only some of the inputs have their .pairs file; all need one, or none"
                 )
@@ -140,10 +140,10 @@ class ImageInput:
         fit = Fit(
             reading.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
         )
-        solver = Solver(reading, fit, options.select, acquired.side, needs_pairs=self._needs_pairs)
+        solver = Solver(reading, fit, options.select, acquired.reduced, needs_pairs=self._needs_pairs)
         solver.needs_triples = options.photons == 3
         yield from (found for _, found in solver.chunks(options.progress))
-        if not (self._needs_pairs and acquired.side.pairs):
+        if not (self._needs_pairs and acquired.reduced.pairs):
             reading.require_triples()
         acquired.block_readout, acquired.threshold_kev = solver.block_readout, reading.threshold_kev
         acquired.selection, acquired.windowed = solver.selection, reading.account.singles > 0

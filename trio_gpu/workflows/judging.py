@@ -24,7 +24,7 @@ from ..fit.solver import Fit
 from ..values.account import CALIBRATE
 from ..values.errors import InputError
 from ..values.hits import Hits
-from ..values.pairs import SideData
+from ..values.pairs import ReducedScan
 from ..values.scanner import ELECTRON_KEV
 from .reading import Reading
 from .streams import SinglesStream
@@ -65,7 +65,7 @@ class SinglesJudge:
             return 0
         if (window_ps := fit.selection.longest_life_ps) is None:
             head = head[:_SORTED_AHEAD]
-            found = Sorter(fit, SideData()).sort(Piece(head, slice(0, len(head))))
+            found = Sorter(fit, ReducedScan()).sort(Piece(head, slice(0, len(head))))
             triples = of_triples(
                 found.events.positions_mm[:, 0], found.events.times_ps[:, 0], found.vertices.position_mm
             )
@@ -85,18 +85,18 @@ class SinglesJudge:
         if self.stream.watch.singles >= self._due:
             self._judge(ended=False)
 
-    def end(self, side: SideData) -> None:
-        """Also enters in the side data what the images need to know of the stream."""
+    def end(self, reduced: ReducedScan) -> None:
+        """Also enters in the reduced scan what the images need to know of the stream."""
         watch = self.stream.watch
         self._judge(ended=True)
-        side.intervals_ps += watch.intervals_ps
-        side.add_by_block(watch.singles_by_block, watch.dead_blocks.missed)
+        reduced.intervals_ps += watch.intervals_ps
+        reduced.add_by_block(watch.singles_by_block, watch.dead_blocks.missed)
         if self._companions:
-            side.add_prompt_lags(self._companions.histogram)
+            reduced.add_prompt_lags(self._companions.histogram)
         if self.stream.raw and not self._misfits:
             watch.report()
-            if side.most_pairs and watch.head is not None and self.stream.grouping.are_as_recorded:
-                side.add_spectrum(partner_spectrum(watch.head[: 2 * HEAD_SINGLES], self.reading.scanner))
+            if reduced.most_pairs and watch.head is not None and self.stream.grouping.are_as_recorded:
+                reduced.add_spectrum(partner_spectrum(watch.head[: 2 * HEAD_SINGLES], self.reading.scanner))
 
     def _warn(self, text: str) -> None:
         self.reading.account.warn(f"{self.stream.where}: {text}")

@@ -38,7 +38,7 @@ def vertex_metadata(solver: Solver, **more: Any) -> dict[str, Any]:
     known |= {"duration_s": reading.metadata.get("duration_s") if len(reading.inputs) == 1 else None}
     known |= {"block_readout": solver.block_readout or None, "joined_by_photon": solver.joined_by_photon or None}
     known |= {"isotope": reading.isotope and reading.isotope.name}
-    known |= {"windowed": solver.side.accidentals is not None or None}
+    known |= {"windowed": solver.reduced.accidentals is not None or None}
     return metadata("vertices", fit.scanner, **about, **{k: v for k, v in (known | more).items() if v is not None})
 
 
@@ -65,18 +65,18 @@ def write_vertices(
             if samples:
                 samples.see_triples(events, found)
             yield vertex_table(found, found.labels)
-        if not (pairs_file and solver.side.pairs):
+        if not (pairs_file and solver.reduced.pairs):
             reading.require_triples()
         elif not reading.account.triples:
             yield vertex_table(fit(*no_events().arrays), {})
-        if pairs_file and solver.side.intervals_ps:
-            write_pairs(pairs_file, solver.side, fit.scanner, token)
+        if pairs_file and solver.reduced.intervals_ps:
+            write_pairs(pairs_file, solver.reduced, fit.scanner, token)
             reading.account.note("the pairs and delayed windows are in a .pairs file; keep it beside the vertices")
         elif pairs_file:
             reading.account.warn("--pairs has no effect: only singles and hits give pairs")
 
     def described() -> dict[str, Any]:
-        has_pairs = pairs_file and (solver.side.intervals_ps or solver.side.accidentals is not None)
+        has_pairs = pairs_file and (solver.reduced.intervals_ps or solver.reduced.accidentals is not None)
         return vertex_metadata(
             solver, pairs_file={"name": pairs_file.name, "token": token} if pairs_file and has_pairs else None
         )
@@ -136,7 +136,7 @@ def reconstruct_files(
     solver = solver_for(inputs, scanner, *options, **read_options)
     most_pairs = None if most_pairs is None else whole_number("most_pairs", most_pairs, 1)
     if pairs:
-        solver.side.keep_pairs(most_pairs)
+        solver.reduced.keep_pairs(most_pairs)
     elif most_pairs not in (None, DEFAULT_MOST_PAIRS):
         solver.reading.account.warn("--most-pairs has no effect without --pairs")
     picture = None if plot_selection is None else Path(plot_selection)

@@ -16,7 +16,7 @@ from ..values.account import SCANNER_NOTE, Account
 from ..values.errors import InputError
 from ..values.events import Events, concatenate, no_events
 from ..values.hits import Hits
-from ..values.pairs import SideData
+from ..values.pairs import ReducedScan
 from ..values.progress import progress_bar
 from ..values.scanner_values import ScannerLike
 from ..values.selection import Selection, SelectLike, as_selection
@@ -48,15 +48,15 @@ def _gathered(chunks: Iterable[Solved]) -> Iterator[Solved]:
 class Solver:
     """`fit` has no selection of its own: that is `select`, or else each stream's default.
 
-    `side` gathers pairs and delayed windows. `watch` sees what the sorter makes of each piece.
+    `reduced` gathers pairs and delayed windows. `watch` sees what the sorter makes of each piece.
     """
 
     reading: Reading
     fit: Fit
     select: SelectLike | None = None
-    side: SideData = field(default_factory=SideData)
+    reduced: ReducedScan = field(default_factory=ReducedScan)
     watch: Callable[[Sorted], None] = lambda _: None
-    needs_pairs: bool = True  # if the side data take any; else they get those that the input can give
+    needs_pairs: bool = True  # if the reduced scan take any; else they get those that the input can give
     needs_triples: bool = True
     looks_closely: bool = False  # at more of the singles, as it does if it gathers pairs
     response: Response | None = field(default=None, init=False)  # of the first stream of singles
@@ -117,17 +117,19 @@ class Solver:
             self.reading.account.note(note)
 
     def _sorted(self, stream: SinglesStream, fit: Fit) -> Iterator[Solved]:
-        judge = SinglesJudge(stream, self.reading, self.needs_triples, self.looks_closely or self.side.most_pairs > 0)
+        judge = SinglesJudge(
+            stream, self.reading, self.needs_triples, self.looks_closely or self.reduced.most_pairs > 0
+        )
         blocks = (stream.grouping.accepted(hits, with_prompts=True) for hits in judge.blocks())
-        sorter, account, sample = Sorter(fit, self.side, judge.life_window_ps(fit)), Account(), list[Solved]()
-        self.side.add_accidentals(np.empty(0))
+        sorter, account, sample = Sorter(fit, self.reduced, judge.life_window_ps(fit)), Account(), list[Solved]()
+        self.reduced.add_accidentals(np.empty(0))
         for found in sorter.run(blocks, account, self.watch):
             judge.see(found.piece.hits)
             if sum(len(events) for events, _ in sample) < SAMPLE_EVENTS and len(found.candidates):
                 sample.append((found.candidates, found.fits))
             self.backends.update(found.fits.backend.split("+"))
             yield found.events, found.vertices
-        judge.end(self.side)
+        judge.end(self.reduced)
         self.response, self.no_triples = self.response or judge.response, self.no_triples or judge.no_triples
         account.duration_s = stream.watch.live_s
         self.reading.account.add(account)
@@ -143,22 +145,22 @@ class Solver:
 
     def _pairs_by_id(self, fit: Fit) -> Callable[[Hits], None]:
         """The sorter finds these too, once the decays are set far apart on a clock of their own."""
-        sorter, start = Sorter(dataclasses.replace(fit, selection=fit.selection or Selection()), self.side), 0
+        sorter, start = Sorter(dataclasses.replace(fit, selection=fit.selection or Selection()), self.reduced), 0
 
         def gather(hits: Hits) -> None:
             nonlocal start
             hits = hits[hits.time_ps != NO_TIME]
             if len(hits):
-                self.side.cover(int(hits.time_ps.min()), int(hits.time_ps.max()))
+                self.reduced.cover(int(hits.time_ps.min()), int(hits.time_ps.max()))
                 start = sorter.add_pairs_of_decays(hits, start, self.reading.account)
 
-        self.side.intervals_ps.append((0, -1))
+        self.reduced.intervals_ps.append((0, -1))
         return gather
 
     def _formed(self, stream: Stream, fit: Fit) -> Iterator[Solved]:
-        if isinstance(stream, EventStream) and stream.photon_watchers is not None and self.side.most_pairs:
+        if isinstance(stream, EventStream) and stream.photon_watchers is not None and self.reduced.most_pairs:
             stream.photon_watchers.append(self._pairs_by_id(fit))
-        elif isinstance(stream, SinglesStream) and self.side.most_pairs and self.needs_pairs:
+        elif isinstance(stream, SinglesStream) and self.reduced.most_pairs and self.needs_pairs:
             raise InputError("pairs come from the standard selection's sorter, so do not turn that off", "select")
         chunks, judged = self.reading.triples_of(stream), 0
         for events in read_ahead(chunks) if self.reading.is_large else chunks:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...values.threads import slices
-from ..rules import MOST_IN_WINDOW, Count, Found, Kind
+from ..rules import MOST_IN_WINDOW, Coincidence, Count, Found
 from .plane import Array
 from .rules import are_a_pair, are_apart, are_timely, distance2, in_photopeak, judge
 
@@ -23,8 +23,8 @@ def scrambled(time_ps: Array) -> Array:
     return (time_ps.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)).astype(np.uint32)
 
 
-def is_chosen(scramble: Array, halvings: int) -> Array:
-    return scramble.astype(np.int64) < 2 ** (32 - halvings)
+def is_chosen(scramble: Array, prescale_bits: int) -> Array:
+    return scramble.astype(np.int64) < 2 ** (32 - prescale_bits)
 
 
 class Sorter:
@@ -53,17 +53,17 @@ class Sorter:
         close = distance2(self.hit_of(i[owner], now[owner]), self.hit_of(k, now[owner])) < self.rules["apart_mm"] ** 2
         return np.bincount(owner[close & (k != i[owner])], minlength=len(i)) > 0
 
-    def emit(self, kind: Kind, i: Array, j: Array, k: Array) -> None:
+    def emit(self, kind: Coincidence, i: Array, j: Array, k: Array) -> None:
         self.rows.append(np.column_stack([np.full(len(i), int(kind)), i, j, k]))
 
-    def complete(self, kind: Kind, pairs: tuple[Array, ...], first: Array, end: Array, zero_ps: Array) -> None:
+    def complete(self, kind: Coincidence, pairs: tuple[Array, ...], first: Array, end: Array, zero_ps: Array) -> None:
         owner, k = spread(first, end)
         i, j, a, b = (each[..., owner] for each in pairs)
         found = judge(self.rules, a, b, self.hit_of(k, zero_ps[owner]))
         found[self.time[k] - zero_ps[owner] > self.window] = Count.TIMES_APART
         passed = np.flatnonzero(found == Count.PASSED)
         found[passed[np.any([self.has_neighbour(each[passed]) for each in (i, j, k)], axis=0)]] = Count.SPLIT_PHOTON
-        if kind == Kind.TRIPLE:
+        if kind == Coincidence.TRIPLE:
             self.counts += np.bincount(found, minlength=len(Count))
         self.emit(kind, *(each[found == Count.PASSED] for each in (i, j, k)))
 
@@ -76,18 +76,18 @@ class Sorter:
         i, now = anchors[owner], self.time[anchors[owner]]
         a, b = self.hit_of(i, now), self.hit_of(j, now + shift)
         if prompt:
-            self.complete(Kind.TRIPLE, (i, j, a, b), j + 1, end[owner], now)
+            self.complete(Coincidence.TRIPLE, (i, j, a, b), j + 1, end[owner], now)
 
         fit_together = are_apart(rules, a, b) & are_timely(rules, a, b)
-        if rules["pair_halvings"] >= 0:
+        if rules["prescale_bits"] >= 0:
             pair = fit_together & in_photopeak(rules, a[4]) & in_photopeak(rules, b[4])
             self.counts[Count.PAIRS if prompt else Count.DELAYED_PAIRS] += pair.sum()
-            pair &= is_chosen(scrambled(now), int(rules["pair_halvings"]))
-            self.emit(Kind.PAIR if prompt else Kind.DELAYED_PAIR, i[pair], j[pair], j[pair])
+            pair &= is_chosen(scrambled(now), int(rules["prescale_bits"]))
+            self.emit(Coincidence.PAIR if prompt else Coincidence.DELAYED_PAIR, i[pair], j[pair], j[pair])
         hopeful = fit_together & (np.maximum(a[4], b[4]) <= rules["highest_kev"]) & ~are_a_pair(rules, a, b)
         pairs, zero = tuple(each[..., hopeful] for each in (i, j, a, b)), now[hopeful] + shift + self.delay
         first = self.time.searchsorted(self.time[j[hopeful]] + self.delay - self.window * prompt)
-        kind = Kind.ONE_DELAYED if prompt else Kind.TWO_DELAYED
+        kind = Coincidence.ONE_DELAYED if prompt else Coincidence.TWO_DELAYED
         last_ps = (zero if prompt else self.time[j[hopeful]] + self.delay) + self.window
         self.complete(kind, pairs, first, self.end_of(first, last_ps), zero)
 
