@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from .workflows.images import image_files, make_image
     from .workflows.ratios import ratio_files
     from .workflows.reading import EventReader, read_events
-    from .workflows.reconstruction import reconstruct_files, write_events
     from .workflows.scans import simulate_scan
+    from .workflows.vertex_files import reconstruct_files, write_events
 
 # These need Arrow, which is slow to import, so they load on first use.
 _LATE = {
@@ -36,11 +36,11 @@ _LATE = {
     "image_files": "workflows.images",
     "make_image": "workflows.images",
     "read_events": "workflows.reading",
-    "reconstruct_files": "workflows.reconstruction",
+    "reconstruct_files": "workflows.vertex_files",
     "run_campaign": "workflows.campaign",
     "simulate_scan": "workflows.scans",
     "ratio_files": "workflows.ratios",
-    "write_events": "workflows.reconstruction",
+    "write_events": "workflows.vertex_files",
 }
 
 __all__ = [

@@ -37,10 +37,10 @@ from .workflows.images import ImageInput
 from .workflows.maps import as_body
 from .workflows.ratios import RATIO_DEFAULTS, ratio_of_reading, ratio_outputs
 from .workflows.reading import Reading
-from .workflows.reconstruction import vertex_metadata
 from .workflows.scanner_output import description, save_scanner
 from .workflows.scans import DEFAULT_FRACTION
 from .workflows.solving import Solver
+from .workflows.vertex_files import vertex_metadata
 
 __all__ = [
     "ARROW",

@@ -16,7 +16,7 @@ from scanners import GAPPED, table_of, with_columns
 from trio_gpu import image_files, ratio_files, reconstruct_files, simulate_scan
 from trio_gpu.imaging.samples import Acquired, bystander_survival
 from trio_gpu.simulation import Cylinder, Kind
-from trio_gpu.workflows.reconstruction import solver_for
+from trio_gpu.workflows.vertex_files import solver_for
 
 pytestmark = pytest.mark.slow
 RING, PANELS = (measure_geant4.CASES[name].scanner for name in ("small ring", "panels"))

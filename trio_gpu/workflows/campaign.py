@@ -16,6 +16,8 @@ from ..formats.options import ReadOptions
 from ..formats.pairs import ENDING
 from ..formats.writers.atomic import check_output, remove_partials, whole_file
 from ..formats.writers.tables import WRITERS
+from ..inputs.opening import Input, Opener, Paths, input_paths
+from ..inputs.runs import datasets_of, runs_of
 from ..values.account import Account, account_from
 from ..values.checks import one_of, whole_number
 from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
@@ -24,9 +26,7 @@ from ..values.presets import PRESETS
 from ..values.progress import progress_bar
 from ..values.scanner_values import as_scanner
 from .batch import warn_of
-from .inputs import Input, Opener, Paths, input_paths
-from .reconstruction import solver_for, write_vertices
-from .runs import parts_of, runs_of
+from .vertex_files import solver_for, write_vertices
 
 _HOW_ONLY = ("backend", "threads", "client")  # options that do not change what a part holds
 _CONNECT_SECONDS = 15
@@ -101,7 +101,7 @@ def _groups(paths: list[Path], options: dict[str, Any], account: Account) -> lis
     parts, group_of = [], {}
     for path in paths:
         try:
-            parts.append(parts_of(Input(path), opener, scanner, Account(), alone=len(paths) == 1)[0])
+            parts.append(datasets_of(Input(path), opener, scanner, Account(), alone=len(paths) == 1)[0])
         except _INPUT_FAULTS:
             group_of[path] = [path]
     for run in runs_of(parts, reading.ids, scanner, account):

@@ -21,9 +21,9 @@ from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike
 from .batch import warn_of
 from .check_report import Section, report_html
-from .reconstruction import solver_for
 from .scanner_output import description
 from .solving import Solver
+from .vertex_files import solver_for
 
 _MOST_SAMPLED = 1_000_000
 

@@ -9,6 +9,8 @@ from ..coincidences.triples import isolated_triples
 from ..formats.containers.limits import Limits
 from ..formats.options import ReadOptions
 from ..formats.producers.sources import VertexSource
+from ..inputs.opening import Input, Opener, inputs_of
+from ..inputs.runs import datasets_of, runs_of, without_ids
 from ..physics.detector import DEFAULT_THRESHOLD_KEV, coarsest_step_ps, thresholds_differ
 from ..values.account import Account
 from ..values.checks import unit_warnings
@@ -18,8 +20,6 @@ from ..values.isotopes import Isotope, as_isotope
 from ..values.presets import PRESETS
 from ..values.scanner import ELECTRON_KEV, Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
-from .inputs import Input, Opener, inputs_of
-from .runs import parts_of, runs_of, without_ids
 from .streams import EventStream, SinglesStream, Stream, StreamMaker, VertexStream
 
 
@@ -29,7 +29,7 @@ class Reading:
     def __init__(self, inputs: list[Input], opener: Opener, default: Scanner = PRESETS["quadra"]) -> None:
         self.inputs, self.options, self.account = inputs, opener.options, Account()
         self._opener, self._default = opener, default
-        self._first = parts_of(inputs[0], opener, default, self.account, alone=len(inputs) == 1)
+        self._first = datasets_of(inputs[0], opener, default, self.account, alone=len(inputs) == 1)
         origin = self._first[0].origin
         self.scanner, self.metadata, self.no_energies = origin.scanner or default, origin.metadata, origin.no_energies
         self.holds_vertices = self._first[0].holds is VertexSource
@@ -97,7 +97,7 @@ class Reading:
     def streams(self, on_progress: Callable[[float], None] = lambda _: None) -> Iterator[Stream]:
         self._parts = parts = list(self._first)
         for given in self.inputs[1:]:
-            parts += parts_of(given, self._opener, self._default, self.account, alone=False)
+            parts += datasets_of(given, self._opener, self._default, self.account, alone=False)
         for part in parts:
             path, first = part.input.path, self.paths[0]
             if (part.origin.scanner or self._default) != self.scanner:

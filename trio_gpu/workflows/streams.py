@@ -16,6 +16,8 @@ from ..coincidences.photons import Grouping, photons_by_id, photons_by_time
 from ..coincidences.triples import triples_by_id
 from ..fit.prompts import least_prompt_kev
 from ..formats.producers.sources import Clock, EventSource, HitSource, VertexSource
+from ..inputs.opening import Opener
+from ..inputs.runs import Dataset, Run
 from ..physics.detector import default_window_ps
 from ..values.account import Account
 from ..values.errors import InputError
@@ -26,8 +28,6 @@ from ..values.progress import checkpoint
 from ..values.scanner import Scanner
 from ..values.threads import core_count, map_in_order
 from ..values.vertices import NO_TIME, Vertices
-from .inputs import Opener
-from .runs import Part, Run
 
 _MOST_OVERLAP = 0.1  # of the shorter file's time, between files that follow each other
 _BEGINNING = (0, -(2**62))
@@ -59,13 +59,13 @@ class SinglesStream:
 class VertexStream:
     where: str
     chunks: Iterator[Vertices]
-    part: Part
+    part: Dataset
     raw: bool = False
     grouping: None = None
 
 
 Stream = EventStream | SinglesStream | VertexStream
-Survey = dict[Part, list[ordering.Span]]
+Survey = dict[Dataset, list[ordering.Span]]
 
 
 def joined_by_photon(stream: Stream) -> bool:
@@ -106,9 +106,9 @@ class StreamMaker:
     on_progress: Callable[[float], None]  # hears of each stretch of bytes read
     as_measured: bool = False  # read any steps out by block, and smear them
     isotope: Isotope | None = None
-    _laps: dict[Part, Laps] = field(default_factory=dict)  # of the files whose clock goes back to its start
+    _laps: dict[Dataset, Laps] = field(default_factory=dict)  # of the files whose clock goes back to its start
 
-    def _batches(self, part: Part, text_ids: dict[str, int]) -> Iterator:
+    def _batches(self, part: Dataset, text_ids: dict[str, int]) -> Iterator:
         with self.opener.sources(part.input, self.account) as sources:
             source, done = sources[part.index], 0.0
             batches = (
@@ -120,7 +120,7 @@ class StreamMaker:
                 self.on_progress((share - done) * part.share * part.input.size)
                 done = share
 
-    def _check_ids(self, part: Part) -> None:
+    def _check_ids(self, part: Dataset) -> None:
         """A ring numbers its crystals only for the files that we wrote of it."""
         scanner, recorded = self.scanner, part.origin.metadata.get("scanner") or {}
         numbering = [recorded.get(name) for name in ("rings", "crystals_per_ring", "crystals", "layout")]
@@ -150,7 +150,7 @@ class StreamMaker:
                 batches = (with_columns(hits, time_ps=unwrapped(hits.time_ps)) for hits in batches)
             yield from calibration.of_batches(batches)
 
-    def _clock(self, part: Part) -> Iterator[Clock]:
+    def _clock(self, part: Dataset) -> Iterator[Clock]:
         unwrapped = unwrapper_for(self._laps.get(part))
         with self.opener.sources(part.input, Account()) as sources:
             source = sources[part.index]
@@ -158,14 +158,14 @@ class StreamMaker:
             for clock in source.clock() if source.clock else ():
                 yield clock | {"time_ps": unwrapped(clock["time_ps"])}
 
-    def _spans(self, part: Part) -> list[ordering.Span]:
+    def _spans(self, part: Dataset) -> list[ordering.Span]:
         spans: list[ordering.Span] = []
         for span in map_in_order(_span, self._clock(part), min(core_count(), 2)):
             before = spans[-1].high if spans else _BEGINNING
             spans.append(span or ordering.Span(before, before, 0))
         return spans
 
-    def _laps_of(self, part: Part, spans: list[ordering.Span]) -> Laps | None:
+    def _laps_of(self, part: Dataset, spans: list[ordering.Span]) -> Laps | None:
         spans, kind = [span for span in spans if span.rows], part.kind
         if (
             not (kind and spans)
@@ -181,7 +181,7 @@ class StreamMaker:
         stamps = (clock["time_ps"] for clock in self._clock(part))
         return find_laps(stamps, low_ps, high_ps, sum(span.rows for span in spans), default_window_ps(self.scanner))
 
-    def _surveyed(self, part: Part) -> list[ordering.Span]:
+    def _surveyed(self, part: Dataset) -> list[ordering.Span]:
         spans = self._spans(part)
         if (laps := self._laps_of(part, spans)) is None:
             return spans
@@ -255,7 +255,7 @@ class StreamMaker:
         whole = {chain[0][0]: [part for run in chain for part in run] for chain in chains}
         return [whole.get(run[0], run) for run in runs if run[0] in whole or run[0] not in survey]
 
-    def _whole_rows(self, part: Part) -> Stream:
+    def _whole_rows(self, part: Dataset) -> Stream:
         options, where = self.opener.options, str(part.input.path)
         if part.holds is VertexSource:
             return VertexStream(part.origin.where, self._batches(part, {}), part)

@@ -18,11 +18,11 @@ from ..values.account import Account
 from ..values.errors import InputError
 from ..values.hits import HitKind, Hits, Stage, label
 from ..values.scanner import Scanner
-from .inputs import Input, Opener
+from .opening import Input, Opener
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Dataset:
     """One source of an input, described so that its file can be closed. Only hits have a kind."""
 
     input: Input
@@ -35,7 +35,7 @@ class Part:
     sample: Hits | None = None
 
 
-Run = list[Part]
+Run = list[Dataset]
 
 
 def first_hits(source: HitSource) -> Hits | None:
@@ -60,26 +60,28 @@ def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, H
     return raw, kind, sample
 
 
-def parts_of(given: Input, opener: Opener, scanner: Scanner, account: Account, alone: bool) -> list[Part]:
+def datasets_of(given: Input, opener: Opener, scanner: Scanner, account: Account, alone: bool) -> list[Dataset]:
     """An input that is `alone` needs no sample to be compared with others."""
     with opener.sources(given, account) as sources:
         compared = not alone or len(sources) > 1
         return [
-            Part(given, index, 1 / len(sources), type(source), source.origin, *_describe(source, scanner, compared))
+            Dataset(given, index, 1 / len(sources), type(source), source.origin, *_describe(source, scanner, compared))
             for index, source in enumerate(sources)
         ]
 
 
-def without_ids(part: Part) -> Part:
+def without_ids(dataset: Dataset) -> Dataset:
     """Singles with event ids, to be read by their times alone."""
-    if part.kind is None or part.kind.stage != Stage.SINGLES or part.kind.by_entry:
-        return part
-    return dataclasses.replace(part, kind=dataclasses.replace(part.kind, has_ids=False))
+    if dataset.kind is None or dataset.kind.stage != Stage.SINGLES or dataset.kind.by_entry:
+        return dataset
+    return dataclasses.replace(dataset, kind=dataclasses.replace(dataset.kind, has_ids=False))
 
 
-def _without_repeats(parts: list[Part], ids: str, window_ps: float, account: Account) -> list[Part]:
+def _without_repeats(datasets: list[Dataset], ids: str, window_ps: float, account: Account) -> list[Dataset]:
     """Of two that show the same decays at different stages, the better. Of two at one stage, the user must choose."""
-    sampled = [(part, part.kind, part.sample) for part in parts if part.kind and part.sample is not None]
+    sampled = [
+        (dataset, dataset.kind, dataset.sample) for dataset in datasets if dataset.kind and dataset.sample is not None
+    ]
     dropped = set()
     pairs = overlap.same_decays([sample for _, _, sample in sampled], window_ps) if len(sampled) > 1 else []
     for pair in sorted(pairs, key=lambda pair: sampled[pair[0]][1].stage == sampled[pair[1]][1].stage):
@@ -100,10 +102,10 @@ def _without_repeats(parts: list[Part], ids: str, window_ps: float, account: Acc
             account.warn(f"{both}: they begin with the very same hits, and both were read, so those count twice")
         else:
             raise InputError(f"{both}, as the stages of a digitizer do; give only one, or pass --ids per-file", "ids")
-    return [part for part in parts if part not in dropped]
+    return [dataset for dataset in datasets if dataset not in dropped]
 
 
-def _belong_together(first: Part, second: Part, window_ps: float) -> bool:
+def _belong_together(first: Dataset, second: Dataset, window_ps: float) -> bool:
     """Of two whose names say so."""
     if first.kind is None or first.kind != second.kind or first.kind.by_entry:
         return False
@@ -114,21 +116,21 @@ def _belong_together(first: Part, second: Part, window_ps: float) -> bool:
     return first.kind.has_ids or not overlap.never_coincide(first.sample, second.sample, window_ps)
 
 
-def _shared(parts: list[Part]) -> list[Run]:
-    hits = [part for part in parts if part.kind and not part.kind.by_entry]
+def _shared(datasets: list[Dataset]) -> list[Run]:
+    hits = [dataset for dataset in datasets if dataset.kind and not dataset.kind.by_entry]
     if (
         len(
             {
-                (part.kind.has_ids, part.kind.stage, part.kind.by_crystal_id, part.kind.in_groups)
-                for part in hits
-                if part.kind
+                (dataset.kind.has_ids, dataset.kind.stage, dataset.kind.by_crystal_id, dataset.kind.in_groups)
+                for dataset in hits
+                if dataset.kind
             }
         )
         > 1
     ):
-        names = ", ".join(dict.fromkeys(str(part.input.path) for part in hits))
+        names = ", ".join(dict.fromkeys(str(dataset.input.path) for dataset in hits))
         raise InputError(f"{names}: these differ in layout; pass --ids per-file", "ids")
-    return [hits] * bool(hits) + [[part] for part in parts if part not in hits]
+    return [hits] * bool(hits) + [[dataset] for dataset in datasets if dataset not in hits]
 
 
 def _with_boards_joined(runs: list[Run], window_ps: float) -> list[Run]:
@@ -146,26 +148,26 @@ def _with_boards_joined(runs: list[Run], window_ps: float) -> list[Run]:
     return [run for run in runs if run]
 
 
-def runs_of(parts: Sequence[Part], ids: str, scanner: Scanner, account: Account) -> list[Run]:
-    """In the order of each run's first part."""
-    if len(parts) == 1:
-        return [list(parts)]
+def runs_of(datasets: Sequence[Dataset], ids: str, scanner: Scanner, account: Account) -> list[Run]:
+    """In the order of each run's first dataset."""
+    if len(datasets) == 1:
+        return [list(datasets)]
     window = default_window_ps(scanner)
-    kept = _without_repeats(list(parts), ids, window, account)
+    kept = _without_repeats(list(datasets), ids, window, account)
     if ids == "shared":
         return _shared(kept)
     in_folder: dict[object, set[str]] = {}
-    for part in kept:
-        in_folder.setdefault(part.input.path.parent, set()).add(part.input.path.name)
+    for dataset in kept:
+        in_folder.setdefault(dataset.input.path.parent, set()).add(dataset.input.path.name)
     runs: list[Run] = []
     by_name: dict[object, list[Run]] = {}
-    for part in kept:
-        path = part.input.path
+    for dataset in kept:
+        path = dataset.input.path
         name = path if ids == "per-file" else path.with_name(gate9.run_name(path.name, in_folder[path.parent]))
         related = by_name.setdefault(name, [])
-        run = next((run for run in related if _belong_together(run[0], part, window)), None)
+        run = next((run for run in related if _belong_together(run[0], dataset, window)), None)
         if run is None:
             related.append(run := [])
             runs.append(run)
-        run.append(part)
+        run.append(dataset)
     return _with_boards_joined(runs, window) if ids == "auto" else runs
