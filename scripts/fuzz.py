@@ -21,8 +21,9 @@ with atheris.instrument_imports(include=["trio_gpu"]):
     from trio_gpu import InputError
     from trio_gpu.formats.containers.limits import Limits
     from trio_gpu.formats.options import ReadOptions
+    from trio_gpu.inputs.reader import Reader
+    from trio_gpu.workflows.event_files import events_of
     from trio_gpu.values.presets import PRESETS
-    from trio_gpu.workflows.reading import Reading
 
 KINDS = ("text", "ascii", "json", "npy", "arrow", "petsird")
 _seen: set[str] = set()
@@ -53,8 +54,8 @@ def write_seed(kind: str, path: Path) -> None:
 
 def read(data: bytes) -> None:
     try:
-        reading = Reading.of_body(data, None, PRESETS["quadra"], ReadOptions(), Limits(1 << 24, 1 << 18))
-        list(reading.events())
+        reader = Reader.of_body(data, None, PRESETS["quadra"], ReadOptions(), Limits(1 << 24, 1 << 18))
+        list(events_of(reader))
     except InputError:
         pass
     except Exception as error:

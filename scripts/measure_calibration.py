@@ -33,7 +33,6 @@ from trio_gpu import (
 from trio_gpu.checks.watch import Watch
 from trio_gpu.simulation import Cylinder, Kind, Point, Sphere
 from trio_gpu.values.presets import preset
-from trio_gpu.workflows.judging import SinglesJudge
 
 BODY = (80, 150)
 FRACTION = 0.2
@@ -145,8 +144,7 @@ def _seconds(*words: str) -> float:
 def _reading_s(path: str, checked: bool) -> float:
     with ExitStack() as patches:
         if not checked:
-            patches.enter_context(mock.patch.object(Watch, "passed", lambda _, blocks: blocks))
-            patches.enter_context(mock.patch.object(SinglesJudge, "_judge"))
+            patches.enter_context(mock.patch.object(Watch, "push", lambda _, blocks, ends: blocks))
         return timeit.timeit(lambda: reconstruct_files(path, "v.parquet"), number=1)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from trio_gpu import Scanner, Selection, simulate_scan
+from trio_gpu.coincidences.pieces import Pieces
 from trio_gpu.coincidences.sorter import Sorter
 from trio_gpu.fit.solver import Fit
 from trio_gpu.simulation import Cylinder, Kind, Point
 from trio_gpu.values.account import Account
 from trio_gpu.values.hits import Hits
-from trio_gpu.values.pairs import ReducedScan
 
 QUADRA = Scanner(energy_fwhm_at_511=0.1)
 _SMALL = {"radius_mm": 150, "length_mm": 300, "rings": 90, "crystals_per_ring": 280}
@@ -68,7 +68,9 @@ def selected(scan: Any, radius_mm: float) -> Counter[str]:
             tally["clean in all"] += len(clean_decays(hits))
             yield hits
 
-    for found in Sorter(Fit(scan.scanner, selection=Selection()), ReducedScan()).run(blocks(), account, lambda _: None):
+    sorter = Sorter(Fit(scan.scanner, selection=Selection()))
+    for found in map(sorter.sort, Pieces().push(blocks(), True, sorter.before_ps, sorter.after_ps)):
+        account.add(found.account)
         kind, (x, y, z) = found.events.labels["true_kind"], found.vertices.position_mm.T
         near = (np.hypot(x, y) < radius_mm + 30) & (np.abs(z) < radius_mm + 30)
         tally.update(Kind(each).name for each in kind[near].tolist())

@@ -171,7 +171,7 @@ def staging() -> None:
 
 def verdicts() -> None:
     events, fit = bench_events(1_000_000), Fit(PRESETS["quadra"])
-    share = rate(partial(reconstruct, events), 1) / rate(partial(verdict, events, fit.solve(events), fit), 1)
+    share = rate(partial(reconstruct, events), 1) / rate(partial(verdict, events, fit.solve(events).chi2, fit), 1)
     print(f"the verdict is {share:.2%} of a call with 1 M events")
 
 

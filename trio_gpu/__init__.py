@@ -21,26 +21,26 @@ if TYPE_CHECKING:
     from .workflows.campaign import run_campaign
     from .workflows.checks import check_files
     from .workflows.client import Client
+    from .workflows.event_files import EventReader, read_events, write_events
     from .workflows.images import image_files, make_image
     from .workflows.ratios import ratio_files
-    from .workflows.reading import EventReader, read_events
     from .workflows.scans import simulate_scan
-    from .workflows.vertex_files import reconstruct_files, write_events
+    from .workflows.vertex_files import reconstruct_files
 
 # These need Arrow, which is slow to import, so they load on first use.
 _LATE = {
     "calibrate_files": "workflows.calibrations",
     "check_files": "workflows.checks",
     "Client": "workflows.client",
-    "EventReader": "workflows.reading",
+    "EventReader": "workflows.event_files",
     "image_files": "workflows.images",
     "make_image": "workflows.images",
-    "read_events": "workflows.reading",
+    "read_events": "workflows.event_files",
     "reconstruct_files": "workflows.vertex_files",
     "run_campaign": "workflows.campaign",
     "simulate_scan": "workflows.scans",
     "ratio_files": "workflows.ratios",
-    "write_events": "workflows.vertex_files",
+    "write_events": "workflows.event_files",
 }
 
 __all__ = [

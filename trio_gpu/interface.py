@@ -16,12 +16,14 @@ from .formats.writers.atomic import check_output
 from .formats.writers.nifti import nifti_bytes
 from .formats.writers.tables import WRITERS, write_tables
 from .imaging.options import IMAGE_METHODS, ImageOptions
+from .inputs.reader import Reader
 from .physics.detector import threshold_for
 from .plots.canvas import METHOD_NAMES
 from .plots.event import typical_event
 from .workflows.bench import bench
 from .workflows.bodies import container_of, npz_bytes, table_bytes
 from .workflows.client import ARROW
+from .workflows.event_files import events_of
 from .workflows.image_output import (
     FRAMES,
     NIFTI_ENDINGS,
@@ -35,12 +37,10 @@ from .workflows.image_output import (
 )
 from .workflows.images import ImageInput
 from .workflows.maps import as_body
-from .workflows.ratios import RATIO_DEFAULTS, ratio_of_reading, ratio_outputs
-from .workflows.reading import Reading
+from .workflows.pipeline import Pipeline
+from .workflows.ratios import RATIO_DEFAULTS, ratio_of_reader, ratio_outputs
 from .workflows.scanner_output import description, save_scanner
 from .workflows.scans import DEFAULT_FRACTION
-from .workflows.solving import Solver
-from .workflows.vertex_files import vertex_metadata
 
 __all__ = [
     "ARROW",
@@ -58,10 +58,10 @@ __all__ = [
     "ImageInput",
     "ImageOptions",
     "Limits",
+    "Pipeline",
     "ReadOptions",
-    "Reading",
+    "Reader",
     "ScannerFile",
-    "Solver",
     "as_body",
     "backends",
     "bench",
@@ -73,6 +73,7 @@ __all__ = [
     "description",
     "dicom_zip",
     "event_table",
+    "events_of",
     "files_read",
     "fit_probability",
     "image_bytes",
@@ -80,7 +81,7 @@ __all__ = [
     "metadata",
     "nifti_bytes",
     "npz_bytes",
-    "ratio_of_reading",
+    "ratio_of_reader",
     "ratio_outputs",
     "read_volume",
     "save_png",
@@ -90,7 +91,6 @@ __all__ = [
     "table_bytes",
     "threshold_for",
     "typical_event",
-    "vertex_metadata",
     "vertex_table",
     "write_tables",
 ]

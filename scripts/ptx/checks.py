@@ -21,7 +21,6 @@ from trio_gpu.physics.mu_map import WATER_PER_CM
 from trio_gpu.simulation import Cylinder
 from trio_gpu.values.account import Account
 from trio_gpu.values.grid import Grid
-from trio_gpu.values.pairs import ReducedScan
 from trio_gpu.values.presets import preset
 from trio_gpu.workflows.scans import simulate_scan
 
@@ -83,7 +82,7 @@ def costs(module: Module) -> Iterator[tuple[str, Cost, int]]:
         got, wanted = (each.sort(hits, slice(0, len(hits)), rules) for each in (backend, NumPy()))
         np.testing.assert_array_equal(got.counts, wanted.counts)
         yield f"sorter, {mbq} MBq", backend.device.costs["sort"], len(hits)
-    pairs = Sorter(Fit(scanner, backend="numpy", selection=Selection()), ReducedScan()).prompt_pairs(hits, 0)[1]
+    pairs = Sorter(Fit(scanner, backend="numpy", selection=Selection())).prompt_pairs(hits, 0)[1]
     yield "projector, pairs", _projection(module, pair_gaussians(pairs, scanner))["project"], 48
 
     for name in ("Quadra", "as built"):

@@ -1,4 +1,4 @@
-"""From a request's body and query to a reading, maps and options."""
+"""From a request's body and query to a reader, maps and options."""
 
 import json
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import Request
 
 from trio_gpu import Scanner
-from trio_gpu.interface import LEAST_EVENT_BYTES, Limits, Reading, ReadOptions, container_of, read_volume
+from trio_gpu.interface import LEAST_EVENT_BYTES, Limits, Reader, ReadOptions, container_of, read_volume
 from trio_gpu.values.volume import Volume
 
 from . import json_body, media
@@ -24,7 +24,7 @@ _IN_JSON_BODY = {"scanner", "method", "iterations", "min_probability", "select"}
 
 @dataclass(frozen=True)
 class Upload:
-    reading: Reading
+    reader: Reader
     options: dict[str, Any]  # the query's, under those of a JSON body
     maps: dict[str, Volume]
 
@@ -88,5 +88,5 @@ def decode(
     if scanner and options["scanner"]:
         raise Refusal(422, "give the scanner as a part or as an option, not both", "scanner")
     scanner = scanner or requested_scanner(options["scanner"], limits)
-    reading = Reading.of_body(content, scanner, default, _read_options(query), limits)
-    return Upload(reading, options, maps)
+    reader = Reader.of_body(content, scanner, default, _read_options(query), limits)
+    return Upload(reader, options, maps)

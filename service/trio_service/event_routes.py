@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import pyarrow as pa
 from fastapi import APIRouter, Query, Request, Response
 
-from trio_gpu.interface import Fit, Solver, vertex_metadata, vertex_table
+from trio_gpu.interface import Fit, Pipeline, vertex_table
 from trio_gpu.values.events import no_events
 from trio_gpu.values.vertices import ARRAYS, NO_TIME, join
 
@@ -21,20 +21,20 @@ router = APIRouter()
 
 def _answer(upload: Upload, kind: str, runtime: Runtime, ticket: Ticket) -> Response:
     options = {name: upload.options[name] for name in ("method", "iterations", "min_probability", "block_readout")}
-    reading, account = upload.reading, upload.reading.account
-    fit = Fit(reading.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
-    solver = Solver(reading, fit, upload.options["select"])
+    reader, account = upload.reader, upload.reader.account
+    fit = Fit(reader.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
+    pipeline = Pipeline(reader, fit, upload.options["select"])
     # A chunk's events are dropped once solved, so that the next one reuses their memory.
-    solved = [found for _, found in solver.chunks()]
+    solved = [found for _, found in pipeline.chunks()]
     if account.rows_read:
-        reading.require_triples()
+        reader.require_triples()
     solved = solved or [fit(*no_events().arrays)]
     for found in solved:
         runtime.count(found.backend, found.counts())
-    solver.backends.update(solved[0].backend.split("+"))
+    pipeline.backends = pipeline.backends or [solved[0].backend]
     ticket.cover(encoding.text_bytes([found.labels for found in solved], kind))
-    described = vertex_metadata(solver, warnings=encoding.told(account.warnings) or None)
-    about = encoding.provenance(described["backend"], fit.scanner, fit.method, account, solver.selection)
+    described = pipeline.vertex_metadata(warnings=encoding.told(account.warnings) or None)
+    about = encoding.provenance(described["backend"], fit.scanner, fit.method, account, pipeline.selection)
     if kind in (media.CSV, media.ARROW):
         return encoding.table_response(kind, (vertex_table(found, found.labels) for found in solved), about, described)
     found = join(solved)
@@ -65,7 +65,7 @@ async def reconstruct(request: Request, query: Annotated[ReconstructQuery, Query
     def work() -> Response:
         upload = decode(request, sent, query, runtime.settings, runtime.scanner, EVENT_PARTS)
         response = _answer(upload, kind, runtime, request.state.ticket)
-        request.state.events = upload.reading.account.triples
+        request.state.events = upload.reader.account.triples
         return response
 
     return await runtime.compute(request, work)

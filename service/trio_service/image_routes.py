@@ -22,7 +22,7 @@ from trio_gpu.interface import (
     dicom_zip,
     fit_probability,
     image_bytes,
-    ratio_of_reading,
+    ratio_of_reader,
 )
 from trio_gpu.values.account import CHI2_EDGES, Account
 
@@ -103,7 +103,7 @@ def _with_upload(options: ImageOptions, upload: Upload, query: SharedImageQuery)
         raise Refusal(422, "give the mu-map as a part, or as air in the query, but not both", "mu_map")
     mu_map, ct = upload.maps.get("mu_map", query.mu_map), upload.maps.get("ct")
     placing = query.model_dump(include={"map_axes", "map_shift_mm", "align_map"})
-    found = as_body(upload.reading.scanner, mu_map, ct, **placing)
+    found = as_body(upload.reader.scanner, mu_map, ct, **placing)
     check_frame(found.mu_map.frame if found.mu_map else None, query.frame, query.dicom)
     body = None if mu_map is None and ct is None else found
     return replace(
@@ -113,9 +113,9 @@ def _with_upload(options: ImageOptions, upload: Upload, query: SharedImageQuery)
 
 def _summary(image: Image, source: ImageInput, began: float, runtime: Runtime) -> tuple[dict[str, Any], dict[str, Any]]:
     """The provenance, and the fields that the two JSON answers share."""
-    account, fitted = image.account, not source.reading.holds_vertices
+    account, fitted = image.account, not source.reader.holds_vertices
     backend = image.backend or backends.resolve(source.options.backend).name
-    about = encoding.provenance(backend, source.reading.scanner, image.method, account, source.acquired.selection)
+    about = encoding.provenance(backend, source.reader.scanner, image.method, account, source.acquired.selection)
     if fitted:
         runtime.count(backend, about["counts"])
     shared = {"shape": list(image.data.shape), "events_used": image.events_used, "mean_error_mm": account.mean_error_mm}
@@ -128,8 +128,8 @@ def _summary(image: Image, source: ImageInput, began: float, runtime: Runtime) -
 
 def _image(upload: Upload, options: ImageOptions, began: float, runtime: Runtime, viewed: bool) -> Made:
     if "regions" in upload.maps:
-        upload.reading.account.warn("the regions have no effect on an image")
-    source = ImageInput(upload.reading, options, options.photons == 2)
+        upload.reader.account.warn("the regions have no effect on an image")
+    source = ImageInput(upload.reader, options, options.photons == 2)
     image = source.image()
     about, shared = _summary(image, source, began, runtime)
 
@@ -150,7 +150,7 @@ def _ratio(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
     if (label is None) != (fraction is None):
         raise Refusal(422, "give both calibrate_label and calibrate_fraction, or neither", "calibrate_label")
     known = None if label is None else (label, fraction)
-    ratio, source = ratio_of_reading(upload.reading, options, upload.maps.get("regions"), known)
+    ratio, source = ratio_of_reader(upload.reader, options, upload.maps.get("regions"), known)
     about, shared = _summary(ratio.fraction, source, began, runtime)
 
     def answer() -> RatioAnswer:

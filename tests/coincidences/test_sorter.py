@@ -11,12 +11,13 @@ import pytest
 from measure_scans import QUADRA, water_scan
 
 from trio_gpu import Events, InputError, Selection, Status, reconstruct, reconstruct_files, simulate
+from trio_gpu.coincidences.pieces import Pieces
 from trio_gpu.coincidences.sorter import Sorter
 from trio_gpu.fit.solver import Fit
 from trio_gpu.simulation import Point
 from trio_gpu.values.account import Account
 from trio_gpu.values.hits import join_hits
-from trio_gpu.values.pairs import ReducedScan, join_pairs
+from trio_gpu.values.pairs import join_pairs
 
 TRUE = simulate(300, Point(30, 0, 0), QUADRA, seed=3)
 
@@ -27,9 +28,11 @@ def busy_hits():
 
 
 def sorted_out(blocks, **options):
-    account, reduced = Account(), ReducedScan(10**6)
-    found = list(Sorter(Fit(QUADRA, selection=Selection(), **options), reduced).run(blocks, account, lambda _: None))
-    return np.concatenate([each.events.times_ps for each in found]), account, join_pairs(reduced.pairs)
+    account, sorter = Account(), Sorter(Fit(QUADRA, selection=Selection(), **options))
+    found = [sorter.sort(piece, 0) for piece in Pieces().push(blocks, True, sorter.before_ps, sorter.after_ps)]
+    for each in found:
+        account.add(each.account)
+    return np.concatenate([each.events.times_ps for each in found]), account, join_pairs([each.pairs for each in found])
 
 
 def singles_of(events, spacing_ps=10**6):
@@ -47,12 +50,12 @@ def test_a_real_scan_keeps_its_clean_triples(mbq, kept, clean):
     assert tally["delayed"] == pytest.approx(tally["accidentals"], rel=0.1)
 
 
-def test_blocks_threads_and_backends_change_nothing(backend):
+def test_blocks_and_backends_change_nothing(backend):
     hits, rng = busy_hits(), np.random.default_rng(0)
     cuts = [0, *np.sort([*rng.integers(len(hits), size=20), 700, 701, 703]), len(hits)]
     blocks = [hits[start:stop] for start, stop in itertools.pairwise(cuts)]
-    times, account, pairs = sorted_out(blocks, backend=backend, threads=3)
-    wanted, whole, all_pairs = sorted_out([hits], backend="numpy", threads=1)
+    times, account, pairs = sorted_out(blocks, backend=backend)
+    wanted, whole, all_pairs = sorted_out([hits], backend="numpy")
     assert len(wanted) > 100 and np.array_equal(times, wanted) and len(np.unique(times)) > 2.99 * len(times)
     assert (account.accidentals, account.pairs, account.singles) == (whole.accidentals, whole.pairs, len(hits))
     assert all(abs(account.rejected[name] - count) <= 2 for name, count in whole.rejected.items())
@@ -61,7 +64,7 @@ def test_blocks_threads_and_backends_change_nothing(backend):
 
 def test_delayed_pairs_count_the_accidental_ones():
     hits = join_hits([hits for hits, _ in water_scan(100, 4e5).blocks()])
-    rows = Sorter(Fit(QUADRA, selection=Selection()), ReducedScan()).prompt_pairs(hits, 0)[0]
+    rows = Sorter(Fit(QUADRA, selection=Selection())).prompt_pairs(hits, 0)[0]
     decays = hits.labels["true_decay"][rows]
     assert sorted_out([hits])[1].delayed_pairs == pytest.approx((decays[:, 0] != decays[:, 1]).sum(), rel=0.1)
 

@@ -130,7 +130,7 @@ def test_what_an_input_cannot_give_is_said():
 def test_regions_that_cannot_work_are_refused_before_any_event_is_fitted(
     folder, monkeypatch, regions, calibrate, words
 ):
-    monkeypatch.delattr("trio_gpu.workflows.solving.Solver.chunks")
+    monkeypatch.delattr("trio_gpu.workflows.pipeline.Pipeline.chunks")
     with pytest.raises(InputError, match=words):
         ratio_files(folder / "whole.arrow", mu_map=folder / "mu.nii", regions=regions, calibrate=calibrate)
 

@@ -16,7 +16,7 @@ from scanners import GAPPED, table_of, with_columns
 from trio_gpu import image_files, ratio_files, reconstruct_files, simulate_scan
 from trio_gpu.imaging.samples import Acquired, bystander_survival
 from trio_gpu.simulation import Cylinder, Kind
-from trio_gpu.workflows.vertex_files import solver_for
+from trio_gpu.workflows.vertex_files import pipeline_for
 
 pytestmark = pytest.mark.slow
 RING, PANELS = (measure_geant4.CASES[name].scanner for name in ("small ring", "panels"))
@@ -70,9 +70,9 @@ def test_bystanders_veto_as_many_triples_as_is_corrected_for():
     clean = []
     for mbq in (1, 500):
         scan = simulate_scan(Cylinder(45, 90), RING, activity_mbq=mbq, seconds=1 / mbq, three_photon_fraction=1)
-        solver = solver_for(scan)
-        found = (solver.whole().labels["true_kind"] == Kind.TRUE).sum()
-        clean.append(found / bystander_survival(Acquired(RING, selection=solver.selection, reduced=solver.reduced)))
+        pipeline = pipeline_for(scan)
+        found = (pipeline.whole().labels["true_kind"] == Kind.TRUE).sum()
+        clean.append(found / bystander_survival(Acquired(RING, selection=pipeline.selection, reduced=pipeline.reduced)))
     assert clean[1] == pytest.approx(clean[0], rel=0.04)
 
 

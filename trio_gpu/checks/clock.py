@@ -64,6 +64,8 @@ class LiveTime:
     stretches: list[list[int]] = field(default_factory=list)
     _typical_ps: float = np.inf
 
+    KEPT = ("stretches", "_typical_ps")
+
     def see(self, time_ps: np.ndarray) -> None:
         before_ps = self._typical_ps
         rows = np.arange(len(time_ps) - 1) if len(time_ps) < _SAMPLED else _UNEVENLY * (len(time_ps) - 1) >> 20

@@ -19,7 +19,7 @@ _SPARSE_BELOW_KEV, _X_RAY_KEV = (
 )  # few singles lie below the first, and a spectrum rises by itself up to the second
 _DEAD_SHARE, _FEWEST_EXPECTED = 0.03, 40  # a dead block has under that share of what its neighbours lead to expect
 _NEIGHBOURS, _MOST_COMPARED = 8, 4000
-_EPOCH_PER_BLOCK, _FEWEST_IN_EPOCH = 300, 30_000  # sampled singles
+_EPOCH_PER_BLOCK, _FEWEST_IN_EPOCH = 300, 25_000  # sampled singles
 
 
 def lowest_energy_kev(energy_kev: np.ndarray) -> float | None:
@@ -100,20 +100,22 @@ class DeadBlocks:
     _singles: int = 0
     _dead: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
+    KEPT = ("missed", "_counts", "_singles", "_dead")
+
     @cached_property
     def blocks(self) -> Blocks:
         return Blocks(self.scanner.geometry)
 
     def see(self, crystal: np.ndarray, singles: int) -> None:
         """The crystals of a sample that stands for so many singles."""
-        if self.scanner.geometry.count > MOST_CRYSTALS:
-            return
-        block = self.scanner.geometry.blocks(crystal[crystal >= 0])
-        for part in slices(len(block), _FEWEST_IN_EPOCH):
-            self._counts = added(self._counts, np.bincount(block[part]))
-            self._singles += round(singles * len(block[part]) / len(block))
-            if self._counts.sum() > max(_EPOCH_PER_BLOCK * int(np.count_nonzero(self._counts)), _FEWEST_IN_EPOCH):
-                self.end_epoch()
+        if self.scanner.geometry.count <= MOST_CRYSTALS:
+            self._counts = added(self._counts, np.bincount(self.scanner.geometry.blocks(crystal[crystal >= 0])))
+            self._singles += singles
+
+    @property
+    def has_enough(self) -> bool:
+        """To end an epoch."""
+        return self._counts.sum() >= max(_EPOCH_PER_BLOCK * int(np.count_nonzero(self._counts)), _FEWEST_IN_EPOCH)
 
     def end_epoch(self) -> None:
         """A block that was dead stays so until it gives singles, since the last epoch may be too short to tell."""

@@ -9,7 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from .. import plots
-from ..interface import METHOD_NAMES, Reading, check_output, save_png, threshold_for, typical_event, write_tables
+from ..interface import (
+    METHOD_NAMES,
+    Reader,
+    check_output,
+    events_of,
+    save_png,
+    threshold_for,
+    typical_event,
+    write_tables,
+)
 from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
 from ..values.errors import InputError, need
@@ -69,24 +78,24 @@ def study(arguments: argparse.Namespace) -> None:
     print(f"\nwrote study.csv, {', '.join(f'{name}.png' for name in figures)} to {shared.printable(str(folder))}")
 
 
-def _chosen_events(reading: Reading, index: int | None) -> Events:
+def _chosen_events(reader: Reader, index: int | None) -> Events:
     """That one, or the first few to choose from."""
-    account = reading.account
-    for events in reading.events():
+    account = reader.account
+    for events in events_of(reader):
         if index is None:
             return events[:_CHOICE]
         if 0 <= index < account.triples:
             first = index - (account.triples - len(events))
             return events[first : first + 1]
-    reading.require_triples()
+    reader.require_triples()
     raise InputError(f"there is no event {index}; the events are numbered 0 to {account.triples - 1}")
 
 
 def plot_event(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.inputs)
     if arguments.inputs:
-        reading = Reading.of_inputs(arguments.inputs, arguments.scanner, shared.reading(arguments))
-        scanner, event = reading.scanner, _chosen_events(reading, arguments.index)
+        reader = Reader.of_inputs(arguments.inputs, arguments.scanner, shared.reading(arguments))
+        scanner, event = reader.scanner, _chosen_events(reader, arguments.index)
     else:
         scanner = as_scanner(arguments.scanner or "quadra")
         count = _CHOICE if arguments.index is None else max(arguments.index, 0) + 1

@@ -18,19 +18,6 @@ _NAMED_IDS = 8
 _MOST_ASTRAY = 0.01  # of the hits; the centroid of a block's deposits can lie in a wide gap
 
 
-def whole_groups(batches: Iterable[Hits]) -> Iterator[Hits]:
-    """As many batches, but each ends with the last channel of a group."""
-    held: Hits | None = None
-    for hits in batches:
-        if held is not None:
-            rest = int(np.append(hits.labels["member"] == 0, True).argmax())
-            yield join_hits([held, hits[:rest]])
-            hits = hits[rest:]
-        held = hits
-    if held is not None:
-        yield held
-
-
 def _one_for_each_group(hits: Hits) -> Hits:
     """The channels that shared one photon: their summed energy and earliest time, at the one that got the most."""
     group = hits.labels["group"]
@@ -54,6 +41,9 @@ class Calibration:
     _seen: int = field(default=0, init=False)
     _astray: int = field(default=0, init=False)
     _unknown_ids: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64), init=False)
+    _last_group: list[Hits] = field(default_factory=list, init=False)  # the next block may bring more of its channels
+
+    KEPT = ("_seen", "_astray", "_unknown_ids", "_last_group")
 
     def _without(self, hits: Hits, crystal: np.ndarray, reason: str) -> Hits:
         """With their crystals, and without those that have none."""
@@ -114,7 +104,7 @@ class Calibration:
         hits = hits if self.unblurred else self._corrected(self._of_live_crystals(hits))
         return _one_for_each_group(hits) if "group" in hits.labels and len(hits) else hits
 
-    def _report(self) -> None:
+    def report(self) -> None:
         astray = f"{self.where}: {self._astray:,} of {self._seen:,} hits"
         if len(ids := self._unknown_ids):
             named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)
@@ -125,12 +115,20 @@ class Calibration:
                 "one, and that both have the same axes, origin and unit; trio scanner draws it"
             )
 
-    def of_batches(self, batches: Iterable[Hits]) -> Iterator[Hits]:
+    def _whole_groups(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
+        for block in filter(len, blocks):
+            hits = join_hits([*self._last_group, block])
+            last = len(hits) - 1 - int((hits.labels["member"][::-1] == 0).argmax())
+            self._last_group = [hits[last:]]
+            yield hits[:last]
+        if ends and self._last_group:
+            yield self._last_group.pop()
+
+    def push(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
         if self.kind.is_charge and self.scanner.geometry.gain is None:
             self.account.warn(
                 f"{self.where}: its energies are not keV: PETsys gives a charge or a time over threshold. Give the "
                 f"crystal table a column gain, of that unit per keV, or {CALIBRATE} to find it; or pass --units keV if "
                 "they were calibrated"
             )
-        yield from map(self, whole_groups(batches) if self.kind.in_groups else batches)
-        self._report()
+        return map(self, self._whole_groups(blocks, ends) if self.kind.in_groups else blocks)

@@ -1,6 +1,7 @@
 """Runs of neighbouring rows that belong together."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,15 +33,23 @@ def cluster_starts(hits: Hits, gap_ps: float) -> np.ndarray:
     return np.flatnonzero(begins)
 
 
-def whole_clusters(blocks: Iterable[Hits], gap_ps: float) -> Iterator[Hits]:
-    """The same hits, in blocks that end at a gap. Only a burst of a hundred thousand hits is ever cut."""
-    carried: list[Hits] = []
-    for block in filter(len, blocks):
-        hits = join_hits([*carried, block])
-        last = int(cluster_starts(hits, gap_ps)[-1])
-        if len(hits) - last > _LONGEST_CARRY:
-            last = len(hits) - 4  # four on either side are enough to know that neither is a triple
-        carried = [hits[last:]]
-        if last:
-            yield hits[:last]
-    yield from carried
+@dataclass
+class WholeClusters:
+    """Passes hits on in blocks that end at a gap. Only a burst of a hundred thousand hits is ever cut."""
+
+    gap_ps: float
+    _carried: list[Hits] = field(default_factory=list)
+
+    KEPT = ("_carried",)
+
+    def push(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
+        for block in filter(len, blocks):
+            hits = join_hits([*self._carried, block])
+            last = int(cluster_starts(hits, self.gap_ps)[-1])
+            if len(hits) - last > _LONGEST_CARRY:
+                last = len(hits) - 4  # four on either side are enough to know that neither is a triple
+            self._carried = [hits[last:]]
+            if last:
+                yield hits[:last]
+        if ends and self._carried:
+            yield self._carried.pop()

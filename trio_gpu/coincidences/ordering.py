@@ -3,16 +3,19 @@
 import io
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO
 
 import numpy as np
 
+from ..values.errors import InputError
 from ..values.hits import Hits, from_columns, join_hits, label
 from ..values.progress import checkpoint
+from ..values.state import Backlog
 
 RUN_ROWS = 1_000_000  # sorted in memory at a time
-_MOST_HELD_RUNS = 4  # a stream may hold this many times as much
+_MOST_HELD_RUNS = 4  # a stream may hold back this many times as much
+_FEWEST_LATE = 8  # fewer may be stray stamps, and are no reason to hold back more
 
 BY_TIME = ("run", "time_ps")  # threads share one clock
 BY_ID = ("run", "thread", "event")
@@ -36,8 +39,12 @@ def in_order(hits: Hits, names: Sequence[str]) -> Hits:
     return hits if (minor[1:] >= minor[:-1]).all() else hits[np.argsort(minor, kind="stable")]
 
 
-def _count_below(hits: Hits, names: Sequence[str], bound: Key) -> int:
-    """Of sorted hits."""
+def _key_at(hits: Hits, names: Sequence[str], row: int) -> Key:
+    return tuple(int(key[row]) for key in _keys(hits, names))
+
+
+def _rows_with(hits: Hits, names: Sequence[str], bound: Key) -> slice:
+    """Of sorted hits, those with this key."""
     low, high = 0, len(hits)
     for key, value in zip(_keys(hits, names), bound, strict=True):
         equal = key[low:high]
@@ -46,7 +53,7 @@ def _count_below(hits: Hits, names: Sequence[str], bound: Key) -> int:
             continue
         typed = np.array(value).astype(key.dtype)
         low, high = low + int(equal.searchsorted(typed)), low + int(equal.searchsorted(typed, "right"))
-    return low
+    return slice(low, high)
 
 
 class _Run:
@@ -77,10 +84,10 @@ class _Run:
         self.rows = join_hits([self.rows, self._read(min(count, self.unread))])
 
     def last_key(self, names: Sequence[str]) -> Key:
-        return tuple(int(key[-1]) for key in _keys(self.rows, names))
+        return _key_at(self.rows, names, -1)
 
     def take_below(self, names: Sequence[str], bound: Key | None) -> Hits:
-        cut = len(self.rows) if bound is None else _count_below(self.rows, names, bound)
+        cut = len(self.rows) if bound is None else _rows_with(self.rows, names, bound).start
         taken, self.rows = self.rows[:cut], self.rows[cut:]
         return taken
 
@@ -130,62 +137,93 @@ def sorted_blocks(batches: Iterable[Hits], names: Sequence[str]) -> Iterator[Hit
             yield from _merge(runs, names)
 
 
-@dataclass(frozen=True)
-class Span:
-    """The least and the greatest (run, time) of one batch."""
+def most_held_rows() -> int:
+    return _MOST_HELD_RUNS * RUN_ROWS
 
-    low: Key
-    high: Key
+
+class OutOfOrder(Exception):
+    """A file that was read as a stream is in too much disorder for that, and must be read again."""
+
+
+@dataclass
+class HoldBack:
+    """Orders a stream by holding back its last `rows` hits. Its blocks never part equal keys.
+
+    A hit that comes later still is counted in `late` and left out, and more are then held back. If it `is_strict`, such
+    a hit raises `OutOfOrder` instead.
+    """
+
+    names: Sequence[str]
     rows: int
-    falls: bool = False  # its stamps go far back somewhere
+    is_strict: bool = False
+    late: int = 0
+    _held: Backlog = field(default_factory=Backlog)  # each stretch is sorted, and wholly before the next
+    _given_up_to: Key | None = None
 
+    KEPT = ("rows", "late", "_held", "_given_up_to")
 
-def span_of(time_ps: np.ndarray, run: np.ndarray | None) -> Span:
-    if run is None or not _varies(run):
-        only = 0 if run is None else int(run[0])
-        low, high = int(time_ps.min()), int(time_ps.max())
-        falls = np.diff(time_ps[:: 1 + len(time_ps) // 1000], append=time_ps[-1]).min() < -0.05 * (high - low)
-        return Span((only, low), (only, high), len(time_ps), bool(falls))
-    first, last = int(run.min()), int(run.max())
-    return Span((first, int(time_ps[run == first].min())), (last, int(time_ps[run == last].max())), len(time_ps))
+    def _hold_at_least(self, rows: int) -> None:
+        if not self.is_strict:
+            self.rows = max(self.rows, min(rows, most_held_rows()))
 
+    def _in_time(self, hits: Hits) -> Hits:
+        late = 0 if self._given_up_to is None else _rows_with(hits, self.names, self._given_up_to).stop
+        if late and self.is_strict:
+            raise OutOfOrder
+        if late >= _FEWEST_LATE:
+            self._hold_at_least(4 * self.rows)
+        self.late += late
+        return hits[late:] if late else hits
 
-def _safe_bounds(spans: Sequence[Span], slack_ps: int) -> list[Key | None]:
-    """After each batch, the key below which no later batch has a hit."""
-    bounds: list[Key | None] = [None]
-    for span in spans[:0:-1]:
-        low = (span.low[0], span.low[1] - slack_ps)
-        bounds.append(min(low, bounds[-1] or low))
-    return bounds[::-1]
+    def _merge_in(self, hits: Hits) -> None:
+        """Only the rows that interleave are copied."""
+        held, first, overtaken = self._held, _key_at(hits, self.names, 0), list[Hits]()
+        while held and _key_at(held[-1], self.names, -1) >= first:
+            last = held.pop()
+            cut = _rows_with(last, self.names, first).start
+            overtaken.insert(0, last[cut:])
+            held += [last[:cut]] * bool(cut)
+        if overtaken:
+            among = _rows_with(hits, self.names, _key_at(overtaken[-1], self.names, -1)).stop
+            held.append(in_order(join_hits([*overtaken, hits[:among]]), self.names))
+            hits = hits[among:]
+            self._hold_at_least(4 * min(sum(map(len, overtaken)), among * _FEWEST_LATE))
+        held += [hits] * bool(len(hits))
 
-
-def can_stream(spans: Sequence[Span]) -> bool:
-    """Whether the hits that wait for earlier ones always fit in memory."""
-    waiting: list[Span] = []
-    for span, bound in zip(spans, _safe_bounds(spans, 0), strict=False):
-        waiting = [each for each in [*waiting, span] if bound and each.high >= bound]
-        if len(waiting) > 1 and sum(each.rows for each in waiting) > _MOST_HELD_RUNS * RUN_ROWS:
-            return False
-    return True
-
-
-def nearly_in_time(batches: Iterable[Hits], slack_ps: int) -> Iterator[Hits]:
-    """Of one run's hits, which were in order before each moved by up to `slack_ps`."""
-    held: list[Hits] = []
-    for batch in filter(len, batches):
-        hits = in_order(join_hits([*held, batch]), BY_TIME)
-        cut = int(hits.time_ps.searchsorted(hits.time_ps[-1] - 2 * slack_ps))
-        held = [hits[cut:]]
-        yield hits[:cut]
-    yield from held
-
-
-def streamed_in_time(batches: Iterable[Hits], spans: Sequence[Span], slack_ps: int) -> Iterator[Hits]:
-    """Blocks in the order of run and time. `spans` describes the batches, give or take `slack_ps`."""
-    held: list[Hits] = []
-    for batch, bound in zip(batches, _safe_bounds(spans, slack_ps), strict=False):
-        hits = in_order(join_hits([*held, batch]), BY_TIME)
-        cut = len(hits) if bound is None else _count_below(hits, BY_TIME, bound)
-        held = [hits[cut:]] if cut < len(hits) else []
+    def _given(self, rows: int) -> Iterator[Hits]:
+        """About so many of the first stretch's rows."""
+        first = self._held[0]
+        cut = (
+            len(first) if rows >= len(first) else _rows_with(first, self.names, _key_at(first, self.names, rows)).start
+        )
         if cut:
-            yield hits[:cut]
+            self._held[:1] = [first[cut:]] * (cut < len(first))
+            self._given_up_to = _key_at(first, self.names, cut - 1)
+            yield first[:cut]
+        elif len(first) > 2 * most_held_rows():
+            raise InputError(f"{len(first):,} hits in a row have the same {' and '.join(self.names)}", "body")
+
+    def push(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
+        for block in filter(len, blocks):
+            if len(hits := self._in_time(in_order(block, self.names))):
+                self._merge_in(hits)
+            while self._held and self._held.rows - len(self._held[0]) >= self.rows:
+                yield from self._given(len(self._held[0]))
+            if self._held.rows > self.rows + RUN_ROWS:
+                yield from self._given(self._held.rows - self.rows)
+        while ends and self._held:
+            yield from self._given(len(self._held[0]))
+        if self._held.rows > 1.25 * self.rows:  # what waits for the next push may have to be stored
+            yield from self._given(self._held.rows - self.rows)
+
+
+@dataclass
+class DiskSort:
+    """Orders hits that come in any order. It gives none before the last has come, so it takes a single push."""
+
+    names: Sequence[str]
+    late = 0
+
+    def push(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
+        assert ends
+        return sorted_blocks(blocks, self.names)

@@ -1,18 +1,17 @@
-"""From a source's rows to photons in order: joined from steps, blurred, and within the energy window."""
+"""From a source's rows to photons: joined from steps, blurred, and within the energy window."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics.detector import default_window_ps, most_blur_ps, most_offset_ps, threshold_for
+from ..physics.detector import default_window_ps, threshold_for
 from ..values.account import Account
 from ..values.hits import HitKind, Hits, Stage, join_hits, label, with_columns
 from ..values.scanner import Scanner
 from ..values.vertices import NO_TIME
 from . import blocks, ordering, steps
-from .groups import cluster_starts, numbered, starts_of, whole_clusters
+from .groups import cluster_starts, numbered, starts_of
 from .prompts import with_prompts_by_id
 from .response import highest_annihilation_kev, smeared, within_energies
 
@@ -113,47 +112,23 @@ def _with_prompts(hits: Hits, grouping: Grouping, least_kev: float) -> Hits:
     return with_prompts_by_id(grouping.accepted(photons), prompts, _LONGEST_DELAY_PS)
 
 
-def photons_by_id(batches: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
-    """Blocks of whole decays, which the label `decay` numbers."""
-    in_order = batches if grouping.kind.by_entry else ordering.sorted_blocks(batches, ordering.BY_ID)
-    for hits in filter(len, in_order):
-        if grouping.least_prompt_kev:
-            yield _with_prompts(hits, grouping, grouping.least_prompt_kev)
-            continue
-        hits = _decays(hits, grouping)
-        if grouping.kind.stage != Stage.SINGLES:
-            hits = grouping.from_steps(hits, hits.labels["decay"])
-        yield grouping.accepted(grouping.blurred(hits))
+def photons_by_id(hits: Hits, grouping: Grouping) -> Hits:
+    """Of whole decays in the order of their ids. The label `decay` numbers them."""
+    if grouping.least_prompt_kev:
+        return _with_prompts(hits, grouping, grouping.least_prompt_kev)
+    hits = _decays(hits, grouping)
+    if grouping.kind.stage != Stage.SINGLES:
+        hits = grouping.from_steps(hits, hits.labels["decay"])
+    return grouping.accepted(grouping.blurred(hits))
 
 
-def _timed(hits: Hits, account: Account) -> Hits:
+def photons_by_time(hits: Hits, grouping: Grouping) -> Hits:
+    """Of steps with no ids, in whole clusters. They are not yet blurred, nor cut by energy."""
+    return grouping.from_steps(hits, numbered(cluster_starts(hits, steps.JOINING_PS), len(hits)))
+
+
+def with_times(hits: Hits, account: Account) -> Hits:
     if not len(hits) or hits.time_ps.min() != NO_TIME:
         return hits
     account.leave_out("no usable time", (hits.time_ps == NO_TIME).sum())
     return hits[hits.time_ps != NO_TIME]
-
-
-def _in_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], slack_ps: int) -> Iterator[Hits]:
-    if not spans:
-        return ordering.nearly_in_time(batches, slack_ps) if slack_ps else iter(batches)
-    if ordering.can_stream(spans):
-        return ordering.streamed_in_time(batches, spans, slack_ps)
-    return ordering.sorted_blocks(batches, ordering.BY_TIME)
-
-
-def _joined_in_time(batches: Iterable[Hits], grouping: Grouping) -> Iterator[Hits]:
-    for hits in whole_clusters(batches, steps.JOINING_PS):
-        yield grouping.from_steps(hits, numbered(cluster_starts(hits, steps.JOINING_PS), len(hits)))
-
-
-def photons_by_time(batches: Iterable[Hits], spans: Sequence[ordering.Span], grouping: Grouping) -> Iterator[Hits]:
-    """Blocks in the order of run and time, not yet cut by energy.
-
-    `spans` describes the batches. With none, they are in order already.
-    """
-    timed = (_timed(batch, grouping.account) for batch in batches)
-    if grouping.kind.stage == Stage.SINGLES:
-        slack = most_blur_ps(grouping.scanner) + 1 if grouping.rng else most_offset_ps(grouping.scanner)
-        return _in_time(map(grouping.blurred, timed), spans, slack)
-    photons = _joined_in_time(_in_time(timed, spans, 0), grouping)
-    return ordering.sorted_blocks(map(grouping.blurred, photons), ordering.BY_TIME) if grouping.rng else photons

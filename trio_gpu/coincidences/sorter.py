@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,30 +16,29 @@ from ..fit.solver import Fit, withdraw_coarse
 from ..values.account import Account
 from ..values.events import Events
 from ..values.hits import Hits, label, with_columns
-from ..values.pairs import Pairs, ReducedScan
-from ..values.threads import core_count, map_in_order
+from ..values.pairs import Pairs
 from ..values.vertices import Status, Vertices, count_statuses
 from .groups import numbered, starts_of
 from .ordering import in_order
-from .pieces import Piece, pieces
+from .pieces import Piece
 from .prompts import PromptSearch
 from .triples import events_of
 
 _DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Coincidence`
 _WEIGHTS = np.array([0, 1, -2])  # kernels/sorter.h says why
-_AHEAD = 3  # pieces for each thread, since every other one is only a seam
-_MOST_SINGLES = 1 << 20  # in one call of the kernel
+NO_PAIRS = -1  # in place of a prescale
+MOST_SINGLES = 1 << 20  # in a piece
 
 
 @dataclass(frozen=True)
 class Sorted:
-    """What one piece gave. `candidates` passed the rules, and `fits` are their TRIO vertices."""
+    """What one piece gave. `candidates` passed the rules, and `chi2` is that of their TRIO fits."""
 
     piece: Piece
     events: Events
     vertices: Vertices
     candidates: Events
-    fits: Vertices
+    chi2: np.ndarray
     account: Account
     accidentals: np.ndarray
     pairs: Pairs
@@ -70,21 +68,50 @@ def _in_order(rows: np.ndarray) -> np.ndarray:
     return rows.take(np.argsort(i << 42 | j % 2**21 << 21 | k % 2**21), axis=0)
 
 
-class Sorter:
-    """`fit` has a selection. `reduced` gathers the pairs and the delayed windows.
+def _accidentals(rows: np.ndarray, fits: Vertices, losers: np.ndarray) -> np.ndarray:
+    """The rows of `ReducedScan.accidentals`.
 
-    With a `longest_life_ps`, each triple's prompt photon is sought up to so long before it.
+    A stray hit in place of a triple's own is among the delayed ones, but only one of the two rivals is kept. So each
+    loser cancels one.
+    """
+    is_delayed = rows[:, 0] != Coincidence.TRIPLE
+    counted, weights = losers | (is_delayed & (fits.status == Status.OK)), np.where(losers, -1, _WEIGHTS[rows[:, 0]])
+    covariance = fits.covariance_mm2[counted][:, *np.triu_indices(3)]
+    return np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted], covariance]).astype("f4")
+
+
+def _rejections(counts: np.ndarray, failed_fits: np.ndarray, losers: int) -> Counter[str]:
+    rejected = Counter({status.name.lower(): int(counts[count]) for count, status in STATUS_OF.items() if count})
+    rejected.update(count_statuses(failed_fits))
+    rejected["shares_a_hit"] = losers
+    return +rejected
+
+
+def _account_of(piece: Piece, counts: np.ndarray, used: np.ndarray) -> Account:
+    """`used` are the singles of its good triples."""
+    hits, own = piece
+    account = Account(pairs=int(counts[Count.PAIRS]), delayed_pairs=int(counts[Count.DELAYED_PAIRS]))
+    account.singles, account.rows_used = own.stop - own.start, int(label(hits, "rows")[used].sum())
+    rows = hits.labels["rows"][own].sum() if "rows" in hits.labels else account.singles
+    account.leave_out(f"in a burst of over {MOST_IN_WINDOW} singles in one window", counts[Count.IN_BURST])
+    account.left_out["singles in no good triple"] = int(rows - account.rows_used - counts[Count.IN_BURST])
+    return account
+
+
+class Sorter:
+    """`fit` has a selection. With a `longest_life_ps`, each triple's prompt photon is sought up to so long before it.
+
+    It keeps nothing of one piece for the next. Each must reach `before_ps` and `after_ps` beyond its own singles.
     """
 
-    def __init__(self, fit: Fit, reduced: ReducedScan, longest_life_ps: float = 0) -> None:
+    def __init__(self, fit: Fit, longest_life_ps: float = 0) -> None:
         assert fit.selection is not None
-        self._selection, self._reduced = fit.selection, reduced
-        self._threads, self._fit = fit.threads or core_count(), dataclasses.replace(fit, threads=1)
+        self._selection, self._fit = fit.selection, dataclasses.replace(fit, threads=1)
         rules = kernel_rules(fit.selection)[0]
         self.window_ps, self.delay_ps = int(rules["window_ps"]), int(rules["delay_ps"])
-        self._before = 2 * self.window_ps + int(rules["near_ps"]) + int(longest_life_ps)
-        self._after = 2 * self.delay_ps + 3 * self.window_ps + int(rules["near_ps"])
-        self.spacing_ps = 2 * self._after  # of decays that never meet in any window
+        self.before_ps = 2 * self.window_ps + int(rules["near_ps"]) + int(longest_life_ps)
+        self.after_ps = 2 * self.delay_ps + 3 * self.window_ps + int(rules["near_ps"])
+        self.spacing_ps = 2 * self.after_ps  # of decays that never meet in any window
         limits = float(rules["highest_kev"]), -2 * float(rules["slack_ps"]), longest_life_ps, self.window_ps
         self._search = PromptSearch(*limits, float(rules["apart_mm"])) if longest_life_ps else None
 
@@ -99,8 +126,8 @@ class Sorter:
         last = int(time.searchsorted(time[own.stop - 1] + self.window_ps, "right"))
         for start, stop in ((first, own.start), (own.stop, last)):
             if start < stop:
-                low, high = time.searchsorted([time[start] - self._before, time[stop - 1] + self._after]).tolist()
-                found = self._kernel(piece.hits[low:high], slice(start - low, stop - low), -1).rows
+                low, high = time.searchsorted([time[start] - self.before_ps, time[stop - 1] + self.after_ps]).tolist()
+                found = self._kernel(piece.hits[low:high], slice(start - low, stop - low), NO_PAIRS).rows
                 rows.append(found[found[:, 0] == Coincidence.TRIPLE] + [0, low, low, low])
         return rows
 
@@ -117,43 +144,39 @@ class Sorter:
         fits = self._fit.plain("trio", events.arrays)
         if events.time_step_ps is not None:
             withdraw_coarse(fits, events.time_step_ps, self._fit.scanner)
-        return events, fits
-
-    def sort(self, piece: Piece) -> Sorted:
-        hits, own = piece
-        found = self._kernel(hits, own, self._reduced.prescale_bits if self._reduced.most_pairs else -1)
-        is_pair = found.rows[:, 0] >= Coincidence.PAIR
-        rows = _in_order(np.concatenate([found.rows[~is_pair], *self._rivals(piece)]))
-        events, fits = self._fitted(hits, rows)
         cut_fits(fits, fits, events.positions_mm, chi2_limit(self._fit.min_probability), self._selection)
-        status, prompt = fits.status, rows[:, 0] == Coincidence.TRIPLE
         if self._search:
-            wanted = prompt & (status == Status.OK)
+            wanted = (rows[:, 0] == Coincidence.TRIPLE) & (fits.status == Status.OK)
             events.labels.update(self._search.labels(hits, rows[:, 1:], fits.position_mm, wanted))
         if self._selection.bend_deg:
             cut_straight(fits, fits, events.positions_mm, has_prompt(events), self._selection.bend_deg)
-        good = status == Status.OK
-        mine = prompt & (rows[:, 1] >= own.start) & (rows[:, 1] < own.stop)
+        return events, fits
+
+    def _by_method(self, events: Events, fits: Vertices) -> Vertices:
+        """The vertices that were asked for, of triples that TRIO's fits chose. The events gain their lifetimes."""
+        vertices = fits if self._fit.method == "trio" else self._fit.plain(self._fit.method, events.arrays)
+        events.labels.update(prompt_labels(events, vertices, self._selection))
+        return vertices
+
+    def sort(self, piece: Piece, prescale_bits: int = NO_PAIRS) -> Sorted:
+        hits, own = piece
+        found = self._kernel(hits, own, prescale_bits)
+        is_pair = found.rows[:, 0] >= Coincidence.PAIR
+        rows = _in_order(np.concatenate([found.rows[~is_pair], *self._rivals(piece)]))
+        events, fits = self._fitted(hits, rows)
+
+        is_prompt, good = rows[:, 0] == Coincidence.TRIPLE, fits.status == Status.OK
         wins = np.zeros(len(rows), bool)
-        wins[good & prompt] = _winners(rows[good & prompt, 1:], fits.chi2[good & prompt])
+        wins[good & is_prompt] = _winners(rows[good & is_prompt, 1:], fits.chi2[good & is_prompt])
+        mine = is_prompt & (rows[:, 1] >= own.start) & (rows[:, 1] < own.stop)
+        chosen, losers = mine & wins, mine & good & ~wins
 
-        # A stray hit in place of a triple's own is among the delayed ones, but only one of the two rivals is kept.
-        losers = mine & good & ~wins
-        counted, weights = losers | (good & ~prompt), np.where(losers, -1, _WEIGHTS[rows[:, 0]])
-        covariance = fits.covariance_mm2[counted][:, *np.triu_indices(3)]
-        accidentals = np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted], covariance])
-        account = _account_of(found.counts, status[mine & ~good], int(losers.sum()))
-        account.singles, account.accidentals = own.stop - own.start, float(accidentals[:, 4].sum())
-        account.rows_used = int(label(hits, "rows")[rows[mine & wins, 1:]].sum())
-        unused = hits.labels["rows"][own].sum() if "rows" in hits.labels else account.singles
-        account.left_out["singles in no good triple"] = int(unused - account.rows_used - found.counts[Count.IN_BURST])
-
-        chosen, vertices = events[mine & wins], fits[mine & wins]
-        if self._fit.method != "trio":
-            vertices = self._fit.plain(self._fit.method, chosen.arrays)
-        chosen.labels.update(prompt_labels(chosen, vertices, self._selection))
-        pairs = self._pairs(hits, _in_order(found.rows[is_pair]))
-        return Sorted(piece, chosen, vertices, events[mine], fits[mine], account, accidentals.astype("f4"), pairs)
+        accidentals, account = _accidentals(rows, fits, losers), _account_of(piece, found.counts, rows[chosen, 1:])
+        account.rejected = _rejections(found.counts, fits.status[mine & ~good], int(losers.sum()))
+        account.accidentals = float(accidentals[:, 4].sum())
+        triples, pairs = events[chosen], self._pairs(hits, _in_order(found.rows[is_pair]))
+        vertices = self._by_method(triples, fits[chosen])
+        return Sorted(piece, triples, vertices, events[mine], fits.chi2[mine], account, accidentals, pairs)
 
     def prompt_pairs(self, hits: Hits, prescale_bits: int) -> tuple[np.ndarray, Pairs]:
         """The two singles of each pair, and the pairs."""
@@ -161,36 +184,10 @@ class Sorter:
         rows = _in_order(rows[rows[:, 0] == Coincidence.PAIR])
         return rows[:, 1:3], self._pairs(hits, rows)
 
-    def add_pairs_of_decays(self, hits: Hits, start_ps: int, account: Account) -> int:
-        """Of hits whose label `decay` groups them. They get a new clock from `start_ps` on; returns its end."""
+    def pairs_of_decays(self, hits: Hits, start_ps: int) -> tuple[Pairs, int]:
+        """Of hits whose label `decay` groups them. They get a new clock from `start_ps` on; also gives its end."""
         starts = starts_of(hits.labels["decay"])
         decay = numbered(starts, len(hits))
         lag = np.minimum(hits.time_ps - np.minimum.reduceat(hits.time_ps, starts)[decay], self.delay_ps // 2)
         hits = in_order(with_columns(hits, time_ps=start_ps + self.spacing_ps * decay + lag), ("time_ps",))
-        pairs = self.prompt_pairs(hits, 0)[1]
-        self._reduced.add_pairs(pairs)
-        account.pairs += len(pairs)
-        return start_ps + self.spacing_ps * len(starts)
-
-    def run(self, blocks: Iterable[Hits], account: Account, watch: Callable[[Sorted], None]) -> Iterator[Sorted]:
-        """Enters all but the good triples in the account, and in the reduced scan."""
-        short = (hits[start : start + _MOST_SINGLES] for hits in blocks for start in range(0, len(hits), _MOST_SINGLES))
-        for found in map_in_order(self.sort, pieces(short, self._before, self._after), self._threads, _AHEAD):
-            account.add(found.account)
-            self._reduced.add_accidentals(found.accidentals)
-            self._reduced.triples += len(found.vertices)
-            self._reduced.add_pairs(found.pairs)
-            self._reduced.singles += found.account.singles
-            watch(found)
-            yield found
-
-
-def _account_of(counts: np.ndarray, failed_fits: np.ndarray, losers: int) -> Account:
-    rejected = Counter({status.name.lower(): int(counts[count]) for count, status in STATUS_OF.items() if count})
-    rejected.update(count_statuses(failed_fits))
-    rejected["shares_a_hit"] = losers
-    account = Account(
-        rejected=+rejected, pairs=int(counts[Count.PAIRS]), delayed_pairs=int(counts[Count.DELAYED_PAIRS])
-    )
-    account.leave_out(f"in a burst of over {MOST_IN_WINDOW} singles in one window", counts[Count.IN_BURST])
-    return account
+        return self.prompt_pairs(hits, 0)[1], start_ps + self.spacing_ps * len(starts)

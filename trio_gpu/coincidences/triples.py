@@ -9,8 +9,7 @@ from ..values.account import Account
 from ..values.events import TRUTH, Events, Kind
 from ..values.hits import Hits, label
 from ..values.vertices import NO_TIME
-from .groups import cluster_starts, starts_of, whole_clusters
-from .photons import Grouping
+from .groups import cluster_starts, starts_of
 
 
 def _truth(members: Hits) -> dict[str, np.ndarray]:
@@ -78,11 +77,9 @@ def triples_by_id(blocks: Iterable[Hits], account: Account) -> Iterator[Events]:
         yield events_of(hits, members[~mixed])
 
 
-def isolated_triples(blocks: Iterable[Hits], grouping: Grouping) -> Iterator[Events]:
-    """A triple is three hits within the window, with no other hit within a window of them."""
-    account, window = grouping.account, grouping.window
-    account.note(f"there are no event ids, so triples were formed in a time window of {window:.0f} ps")
-    for hits in whole_clusters(map(grouping.accepted, blocks), window):
+def isolated_triples(clusters: Iterable[Hits], window: float, account: Account) -> Iterator[Events]:
+    """A triple is three hits within the window, with no other hit within a window of them. No block cuts a cluster."""
+    for hits in clusters:
         starts = cluster_starts(hits, window)
         sizes, rows = _sizes(hits, starts)
         _count_others("windows", sizes, rows, account)

@@ -13,7 +13,7 @@ from ..values.checks import unit_warnings
 from ..values.events import Events
 from ..values.scanner import ELECTRON_KEV, Scanner
 from ..values.selection import Selection
-from ..values.vertices import NO_TIME, Status, Vertices
+from ..values.vertices import NO_TIME, Status
 from . import causes
 from .quality import Sample, crystal_share, fit_chi2, fits_badly, is_mostly_split, too_many
 from .selection import rule_statuses
@@ -35,10 +35,10 @@ def _evenly(length: int, most: int) -> slice:
     return slice(None, None, 1 + (length - 1) // most)
 
 
-def _sample(events: Events, found: Vertices, most: int) -> tuple[Sample, np.ndarray]:
+def _sample(events: Events, chi2: np.ndarray, most: int) -> tuple[Sample, np.ndarray]:
     """Evenly spread, and without events that lack a position or a time. Also gives their chi2."""
     rows = _evenly(len(events), most)
-    positions, times, energies, chi2 = on_host([array[rows] for array in (*events.arrays, found.chi2)])
+    positions, times, energies, chi2 = on_host([array[rows] for array in (*events.arrays, chi2)])
     known = np.isfinite(positions).all(axis=(1, 2)) & np.isfinite(times).all(axis=1)
     if times.dtype == np.int64:
         known &= (times != NO_TIME).all(axis=1)
@@ -75,13 +75,13 @@ def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selec
     return causes.despite_background(Sample(*(array[kept] for array in sample)), scanner, chi2[kept], selected=True)
 
 
-def verdict(events: Events, found: Vertices, fit: Fit) -> Verdict:
+def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit) -> Verdict:
     if len(events) < _FEWEST_EVENTS:
         return Verdict()
     with np.errstate(all="ignore"):
-        (first_look,) = on_host([found.chi2[_evenly(len(found), SAMPLE_EVENTS)]])
+        (first_look,) = on_host([fitted_chi2[_evenly(len(events), SAMPLE_EVENTS)]])
         in_doubt = fit.method != "trio" or fits_badly(first_look)
-        sample, chi2 = _sample(events, found, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS)
+        sample, chi2 = _sample(events, fitted_chi2, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS)
         if len(chi2) < _FEWEST_EVENTS:
             return Verdict()
         scanner, hits, measured = fit.scanner, sample.positions.reshape(-1, 3), np.isfinite(sample.energies).all()

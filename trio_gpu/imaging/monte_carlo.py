@@ -23,7 +23,6 @@ from ..values.events import TRUTH, Kind
 from ..values.grid import Grid
 from ..values.hits import Hits, with_columns
 from ..values.isotopes import Isotope
-from ..values.pairs import ReducedScan
 from ..values.selection import Selection
 from ..values.vertices import Status
 from .lattice import rebinned
@@ -86,7 +85,7 @@ class MonteCarlo:
         self._lifetime_shares = lifetime_shares(data.reduced.prompt_lags, data.scanner)
         cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
         self._fit = Fit(data.scanner, "trio", backend, 1, **cuts, block_readout=data.block_readout)
-        self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()), ReducedScan())
+        self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()))
 
     def _pairs(self, hits: Hits) -> list[Term]:
         rows, pairs = self._sorter.prompt_pairs(hits, 0)

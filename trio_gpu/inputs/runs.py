@@ -33,6 +33,11 @@ class Dataset:
     raw: bool = False  # a detector's raw view, with no labels of o-Ps
     kind: HitKind | None = None
     sample: Hits | None = None
+    has_clock: bool = False  # its time stamps can be read by themselves
+
+    @property
+    def can_be_surveyed(self) -> bool:
+        return self.has_clock and self.kind is not None and not self.kind.has_ids
 
 
 Run = list[Dataset]
@@ -44,9 +49,9 @@ def first_hits(source: HitSource) -> Hits | None:
         return next((hits for hits, _ in batches if len(hits)), None)
 
 
-def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, HitKind | None, Hits | None]:
+def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, HitKind | None, Hits | None, bool]:
     if not isinstance(source, HitSource):
-        return isinstance(source, EventSource) and source.raw, None, None
+        return isinstance(source, EventSource) and source.raw, None, None, False
     kind, raw, sample = source.kind, source.kind.raw, None
     in_doubt = kind.may_be_singles and kind.stage == Stage.LOOSE_STEPS
     if (compared or in_doubt or kind.may_be_labelled) and (first := first_hits(source)) is not None:
@@ -57,7 +62,7 @@ def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, H
         raw &= not (label(first, "ortho").any() or other.any())  # the columns can be all unset
         if in_doubt and not look_like_steps(sample, source.origin.scanner or scanner):
             kind = dataclasses.replace(kind, stage=Stage.SINGLES, missing_ids="")
-    return raw, kind, sample
+    return raw, kind, sample, source.clock is not None
 
 
 def datasets_of(given: Input, opener: Opener, scanner: Scanner, account: Account, alone: bool) -> list[Dataset]:
@@ -68,6 +73,26 @@ def datasets_of(given: Input, opener: Opener, scanner: Scanner, account: Account
             Dataset(given, index, 1 / len(sources), type(source), source.origin, *_describe(source, scanner, compared))
             for index, source in enumerate(sources)
         ]
+
+
+def check_crystal_ids(dataset: Dataset, scanner: Scanner, account: Account) -> None:
+    """A ring numbers its crystals only for the files that we wrote of it."""
+    if not (dataset.kind and dataset.kind.by_crystal_id):
+        return
+    recorded = dataset.origin.metadata.get("scanner") or {}
+    numbering = [recorded.get(name) for name in ("rings", "crystals_per_ring", "crystals", "layout")]
+    if not (scanner.crystals or scanner.layout or numbering == [scanner.rings, scanner.crystals_per_ring, None, None]):
+        raise InputError(
+            f"{dataset.origin.where}: its hits have channel ids and no positions, so they need a crystal table. Pass "
+            '--scanner a TOML file with the line crystals = "TABLE.csv", where the table has the columns crystal, '
+            "x_mm, y_mm and z_mm",
+            "scanner",
+        )
+    if scanner.layout and not recorded.get("layout"):
+        account.note(
+            "the ids were taken to count round each ring from the first side, and then along z; if the scanner's "
+            "own differ, give it a crystal table"
+        )
 
 
 def without_ids(dataset: Dataset) -> Dataset:

@@ -43,6 +43,10 @@ class Account:
     delayed_pairs: int = 0
 
     @property
+    def KEPT(self) -> tuple[str, ...]:
+        return tuple(each.name for each in fields(self))
+
+    @property
     def mean_error_mm(self) -> float | None:
         """Over the good vertices whose truth is known."""
         return self.error_sum_mm / self.with_truth if self.with_truth else None

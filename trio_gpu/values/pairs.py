@@ -65,7 +65,12 @@ class ReducedScan:
     triples: int = 0
     pairs_per_triple: int = 0
     prompt_lags: np.ndarray | None = None
-    _held: int = 0
+    _by_zeros: np.ndarray = field(default_factory=lambda: np.zeros(33, np.int64))  # the pairs, by their hash's first 0s
+
+    KEPT = (
+        *("prescale_bits", "pairs", "accidentals", "intervals_ps", "singles", "singles_by_block", "missed_by_block"),
+        *("spectrum", "triples", "prompt_lags", "_by_zeros"),
+    )
 
     def keep_pairs(self, most_pairs: int | None) -> None:
         """With no limit given, it grows with the triples."""
@@ -79,15 +84,21 @@ class ReducedScan:
     def prescale(self, prescale_bits: int) -> None:
         if prescale_bits > self.prescale_bits:
             self.pairs, self.prescale_bits = [part.prescaled(prescale_bits) for part in self.pairs], prescale_bits
-            self._held = sum(map(len, self.pairs))
 
     def add_pairs(self, pairs: Pairs) -> None:
         if self.most_pairs and len(pairs):
             self.pairs.append(pairs.prescaled(self.prescale_bits))
-            self._held += len(self.pairs[-1])
+            zeros = 32 - np.frexp(self.pairs[-1].scramble)[1]
+            self._by_zeros = self._by_zeros + np.bincount(zeros, minlength=33)
             most = max(self.most_pairs, min(self.pairs_per_triple * self.triples, MOST_PAIRS_EVER))
-            while self._held > most and self.prescale_bits < 32:
+            while self._by_zeros[self.prescale_bits :].sum() > most and self.prescale_bits < 32:
                 self.prescale(self.prescale_bits + 1)
+
+    def taken_rows(self) -> tuple[Pairs, np.ndarray]:
+        """The pairs and accidentals so far, for a caller who stores them. They still count toward the prescale."""
+        rows = join_pairs(self.pairs), self.accidental_rows()
+        self.pairs, self.accidentals = [], None if self.accidentals is None else []
+        return rows
 
     def add_by_block(self, singles: np.ndarray, missed: np.ndarray) -> None:
         self.singles_by_block = added(self.singles_by_block, singles)

@@ -36,7 +36,7 @@ def given_events(first: Any, times_ps: Any, energies_kev: Any, scanner: ScannerL
         if times_ps is not ABSENT or energies_kev is not ABSENT:
             raise InputError("Events and tables hold their own times and energies; give the options by name")
         if is_table(first):
-            from .reading import read_events  # Arrow is slow to import, and arrays do not need it
+            from .event_files import read_events  # Arrow is slow to import, and arrays do not need it
 
             return read_events(first, scanner)
         positions, times, energies = event_arrays(*first.arrays)
@@ -53,7 +53,7 @@ def given_events(first: Any, times_ps: Any, energies_kev: Any, scanner: ScannerL
 def judged(events: Events, fit: Fit) -> Vertices:
     """The events' vertices, which carry the verdict on them beside the events' own warnings."""
     found = fit.solve(events)
-    return dataclasses.replace(found, warnings=(*events.warnings, *verdict(events, found, fit).warnings))
+    return dataclasses.replace(found, warnings=(*events.warnings, *verdict(events, found.chi2, fit).warnings))
 
 
 def reconstruct(
@@ -86,7 +86,7 @@ def reconstruct(
         isotope: such as "Na-22". Its prompt photons make the selection stricter, and give lifetimes.
     """
     if is_table(positions_mm):
-        from .solving import table_vertices  # a table of singles goes through the sorter
+        from .pipeline import table_vertices  # a table of singles goes through the sorter
 
         if scanner is None and times_ps is not ABSENT:
             scanner = times_ps

@@ -9,9 +9,12 @@ from typing import Any
 from ..calibration.gathering import Gathered, sorted_out
 from ..calibration.solving import Findings, calibrated, findings_of, uncalibrated
 from ..calibration.summary import doubts, longer_scans, summary_lines
+from ..chain.photons import PhotonChain
 from ..fit.singles import misfits
 from ..formats.scanners import files_read
 from ..formats.writers.atomic import check_output
+from ..inputs.opening import Opener
+from ..inputs.reader import Reader
 from ..plots.calibration import calibration_figure
 from ..plots.canvas import with_warnings
 from ..values.account import Account
@@ -23,9 +26,7 @@ from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.threads import core_count, map_in_order
 from .batch import warn_of
 from .image_output import save_png
-from .reading import Reading
 from .scanner_output import save_toml, table_beside
-from .streams import SinglesStream
 
 
 @dataclass(frozen=True)
@@ -45,26 +46,31 @@ class Calibration:
         return "\n".join(lines + [f"note: {text}" for text in account.notes if text not in account.warnings])
 
 
-def _gathered(reading: Reading, progress: bool) -> Gathered:
-    scanner, account = reading.scanner, reading.account
+def _gathered(reader: Reader, progress: bool) -> Gathered:
+    scanner, account = reader.scanner, reader.account
     if scanner.geometry.count > MOST_CRYSTALS:
         raise InputError(f"this scanner has over {MOST_CRYSTALS:,} crystals, which is too many to calibrate", "scanner")
     gathered = Gathered(scanner)
-    with progress_bar(progress, sum(each.size for each in reading.inputs), "B", "reading") as bar:
-        for stream in reading.streams(lambda size: bar.update(int(size))):
-            if not isinstance(stream, SinglesStream) or not stream.grouping.are_as_recorded or reading.no_energies:
+    with progress_bar(progress, reader.size or None, "B", "reading") as bar:
+        reader.on_progress = lambda size: bar.update(int(size))
+        for run in map(reader.opened, reader.runs(of_vertices=True)):
+            where, photons = run.plan.where, PhotonChain(reader, run.plan) if run.plan.is_in_time else None
+            if photons is None or not photons.grouping.are_as_recorded or reader.no_energies:
                 raise InputError(
-                    f"{stream.where}: calibration needs all of a scanner's singles, with their energies as recorded; "
+                    f"{where}: calibration needs all of a scanner's singles, with their energies as recorded; "
                     "not triples, vertices or a simulation's exact hits",
                     "body",
                 )
-            for block in map_in_order(partial(sorted_out, scanner=scanner), stream.blocks, core_count()):
+            photons.watch.forget_head()
+            singles = photons.push(reader.read(run), ends=True)
+            for block in map_in_order(partial(sorted_out, scanner=scanner), singles, core_count()):
                 if not gathered.singles and (wrong := misfits(block.hits, scanner, in_kev=False)):
-                    raise InputError(f"{stream.where}: the singles do not fit the scanner: {'; '.join(wrong)}")
+                    raise InputError(f"{where}: the singles do not fit the scanner: {'; '.join(wrong)}")
                 gathered.add(block)
-            stream.watch.report_clock()
-            account.duration_s += stream.watch.live_s
-    reading.warn_of_idle_options()
+            photons.report()
+            photons.watch.report_clock()
+            account.duration_s += photons.watch.live_s
+    reader.warn_of_idle_options()
     account.singles = gathered.singles
     account.leave_out("a position in none of the scanner's crystals", gathered.singles - gathered.by_crystal.sum())
     return gathered
@@ -98,13 +104,13 @@ def calibrate_files(
     need("scipy", "calibrate")
     with files_read() as scanner_files:
         given = None if scanner is None else as_scanner(scanner)
-    reading = Reading.of_inputs(inputs, given and uncalibrated(given), read_options)
-    if not reading.knows_scanner:
+    reader = Reader.of_inputs(inputs, given and uncalibrated(given), read_options)
+    if not reader.knows_scanner:
         raise InputError("the input records no scanner, so give one with --scanner", "scanner")
-    stated = given or reading.scanner
+    stated = given or reader.scanner
     if given is None:
-        reading = Reading.of_inputs(inputs, uncalibrated(stated), read_options)
-    if reading.options.energy_window_kev or reading.options.smear:
+        reader = Reader(reader.inputs, Opener(uncalibrated(stated), reader.options))
+    if reader.options.energy_window_kev or reader.options.smear:
         raise InputError("calibration takes the singles as they were recorded: no --smear or --energy-window-kev")
     path = None if output is None else Path(output)
     if path:
@@ -112,10 +118,10 @@ def calibrate_files(
         if path.suffix.lower() != ".toml":
             raise InputError(f"{path}: the calibrated scanner's name must end in .toml")
         for each in (path, table_beside(path), path.with_suffix(".png")):
-            check_output(each, [*reading.paths, *scanner_files])
+            check_output(each, [*reader.paths, *scanner_files])
 
-    reading.ignores_ids, account = True, reading.account
-    gathered = _gathered(reading, progress)
+    reader.ignores_ids, account = True, reader.account
+    gathered = _gathered(reader, progress)
     found = findings_of(gathered)
     new = calibrated(stated, found)
     for text in longer_scans(found, gathered, account.duration_s):

@@ -26,7 +26,7 @@ from ..values.presets import PRESETS
 from ..values.progress import progress_bar
 from ..values.scanner_values import as_scanner
 from .batch import warn_of
-from .vertex_files import solver_for, write_vertices
+from .vertex_files import pipeline_for, write_vertices
 
 _HOW_ONLY = ("backend", "threads", "client")  # options that do not change what a part holds
 _CONNECT_SECONDS = 15
@@ -81,10 +81,10 @@ class _Part:
         """The account, or why this input failed. One bad input must not stop the others."""
         try:
             self._receipt.unlink(missing_ok=True)
-            solver = solver_for(self.inputs, **self.options)
-            wanted = solver.sorts_singles if self.pairs is None else self.pairs
-            solver.reduced.most_pairs, solver.reduced.pairs_per_triple = self.most_pairs * wanted, self.pairs_per_triple
-            account = write_vertices(solver, self.output, self._pairs_file if wanted else None, None, False)
+            pipeline = pipeline_for(self.inputs, **self.options)
+            wanted = pipeline.sorts_singles if self.pairs is None else self.pairs
+            pipeline.reduced.most_pairs, pipeline.reduced.pairs_per_triple = self.most_pairs * wanted, self.pairs_per_triple
+            account = write_vertices(pipeline, self.output, self._pairs_file if wanted else None, None, False)
             with whole_file(self._receipt) as file:
                 file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())
         except _INPUT_FAULTS as error:

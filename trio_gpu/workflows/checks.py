@@ -21,9 +21,9 @@ from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike
 from .batch import warn_of
 from .check_report import Section, report_html
+from .pipeline import Pipeline
 from .scanner_output import description
-from .solving import Solver
-from .vertex_files import solver_for
+from .vertex_files import pipeline_for
 
 _MOST_SAMPLED = 1_000_000
 
@@ -50,8 +50,9 @@ class _Sample:
             self.parts, self.stride = [np.hstack(self.parts)[:, ::2]], 2 * self.stride
 
 
-def _sections(solver: Solver, sample: _Sample) -> Iterator[Section]:
-    scanner, account, response = sample.scanner, solver.reading.account, solver.response or Response()
+def _sections(pipeline: Pipeline, sample: _Sample) -> Iterator[Section]:
+    scanner, account = sample.scanner, pipeline.reader.account
+    response = pipeline.judges[0].response if pipeline.judges else Response()
     if sample.parts:
         time_s, energy_kev = np.hstack(sample.parts)
         text = "It should be smooth. Gaps are pauses or lost buffers, and do not count as exposure."
@@ -83,30 +84,30 @@ def check_files(
 
     `output` names an HTML report. `read_options` are those of `EventReader`. docs/checks.md lists the checks.
     """
-    solver = solver_for(inputs, scanner, backend=backend, threads=threads, **read_options)
-    reading, account, sample = solver.reading, solver.reading.account, _Sample(solver.reading.scanner)
-    if reading.holds_vertices:
-        raise InputError(f"{reading.paths[0]}: it holds vertices; give the singles that they were made from", "body")
+    pipeline = pipeline_for(inputs, scanner, backend=backend, threads=threads, **read_options)
+    reader, account, sample = pipeline.reader, pipeline.reader.account, _Sample(pipeline.reader.scanner)
+    if reader.holds_vertices:
+        raise InputError(f"{reader.paths[0]}: it holds vertices; give the singles that they were made from", "body")
     if output is not None:
         if not str(output).lower().endswith((".html", ".htm")):
             raise InputError(f"{output}: the report's name must end in .html")
-        check_output(Path(output), reading.paths)
+        check_output(Path(output), reader.paths)
         need("matplotlib", "plot")
-        solver.watch = sample.see
-    if not reading.knows_scanner:
+        pipeline.observe = sample.see
+    if not reader.knows_scanner:
         account.warn("the input records no scanner, so it was checked as a Quadra's; give yours with --scanner")
-    reading.ignores_ids, solver.needs_triples, solver.looks_closely = True, False, True
-    for _ in solver.chunks(progress):
+    reader.ignores_ids, pipeline.needs_triples, pipeline.looks_closely = True, False, True
+    for _ in pipeline.chunks(progress):
         pass
     if not account.rows_read:
-        reading.require_triples()
-    if solver.no_triples:
-        account.warn(solver.no_triples)
+        reader.require_triples()
+    for text in filter(None, (judge.no_triples for judge in pipeline.judges)):
+        account.warn(text)
     if not account.singles:
         account.note("this input has no singles in time order, so only its triples were checked")
     if output is not None:
-        names = ", ".join(path.name for path in reading.paths[:3]) + " and more" * (len(reading.paths) > 3)
-        page = report_html(f"Checks of {names}", account, _sections(solver, sample))
+        names = ", ".join(path.name for path in reader.paths[:3]) + " and more" * (len(reader.paths) > 3)
+        page = report_html(f"Checks of {names}", account, _sections(pipeline, sample))
         with whole_file(Path(output)) as file:
             file.write(page)
     warn_of(account.warnings)

@@ -14,6 +14,8 @@ from ..imaging.images import image_of
 from ..imaging.model import ROUGH_EVENTS
 from ..imaging.options import ImageOptions
 from ..imaging.samples import Acquired
+from ..inputs.reader import Reader
+from ..inputs.runs import Dataset
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Image
@@ -26,9 +28,7 @@ from ..values.selection import Selection, as_selection
 from ..values.vertices import Vertices
 from .batch import warn_of
 from .maps import as_body
-from .reading import Reading
-from .solving import Solver
-from .streams import VertexStream
+from .pipeline import Pipeline
 
 _NOT_PUBLIC = ("body", "most_voxels", "most_visits")
 _OF_MAP = ("mu_map", "ct", "map_axes", "map_shift_mm")
@@ -50,7 +50,7 @@ def image_options(given: dict[str, Any], scanner: Scanner) -> ImageOptions:
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of the image, and those of the reading."""
+    """Those of the image, and those of the reader."""
     names = {field.name for field in dataclasses.fields(ImageOptions)} | set(_OF_MAP)
     return {k: v for k, v in options.items() if k in names}, {k: v for k, v in options.items() if k not in names}
 
@@ -77,83 +77,77 @@ def _for_stored(options: ImageOptions, acquired: Acquired, method: str, account:
 class ImageInput:
     """A reading's vertices, and what is known of how they came about."""
 
-    def __init__(self, reading: Reading, options: ImageOptions, needs_pairs: bool) -> None:
-        self.reading, self.options, self.account, recorded = reading, options, Account(), reading.metadata
+    def __init__(self, reader: Reader, options: ImageOptions, needs_pairs: bool) -> None:
+        self.reader, self.options, self.account, recorded = reader, options, Account(), reader.metadata
         self.read_at = 0.0  # by time.perf_counter, when the last vertex had gone by
         self._needs_pairs = needs_pairs
         # A corrected image of triples takes some pairs too, for the two-photon decays that pass the selection.
         reduced = ReducedScan(ALIGNING_PAIRS if options.align_map else ROUGH_EVENTS * (options.body is not None))
         if needs_pairs:
             reduced.keep_pairs(options.most_pairs)
-        self.acquired = Acquired(reading.scanner, reading.threshold_kev, reduced=reduced, isotope=reading.isotope)
-        self.acquired.duration_s = recorded.get("duration_s") if len(reading.inputs) == 1 else None
-        if not reading.knows_scanner:
-            reading.account.note("the input records no scanner, and none was given, so the default was taken")
-        reading.as_measured = options.body is not None
-        if reading.holds_vertices:
+        self.acquired = Acquired(reader.scanner, reader.threshold_kev, reduced=reduced, isotope=reader.isotope)
+        self.acquired.duration_s = reader.duration_s
+        if not reader.knows_scanner:
+            reader.account.note("the input records no scanner, and none was given, so the default was taken")
+        reader.as_measured = options.body is not None
+        if reader.holds_vertices:
             self.acquired.block_readout = bool(recorded.get("block_readout"))
             if recorded.get("joined_by_photon") and options.body is not None:
-                reading.account.warn(_BY_PHOTON)
+                reader.account.warn(_BY_PHOTON)
             limits = recorded.get("selection")
-            self.acquired.selection = (
-                completed(as_selection(limits) or Selection(), reading.scanner) if limits else None
-            )
+            self.acquired.selection = completed(as_selection(limits) or Selection(), reader.scanner) if limits else None
             self.acquired.min_probability, self.acquired.windowed = (
                 recorded.get("min_probability"),
                 bool(recorded.get("windowed")),
             )
-            self.options = _for_stored(options, self.acquired, recorded.get("method", "trio"), reading.account)
+            self.options = _for_stored(options, self.acquired, recorded.get("method", "trio"), reader.account)
 
-    def _pairs_of(self, stream: VertexStream) -> bool:
+    def _pairs_of(self, dataset: Dataset) -> bool:
         """Takes in the .pairs file beside a vertex table, if it has one."""
-        named, given = stream.part.origin.metadata.get("pairs_file"), stream.part.input
+        named, given = dataset.origin.metadata.get("pairs_file"), dataset.input
         if not named or given.content is not None:
             return False
         path = given.path.with_name(Path(str(named.get("name"))).name or "absent")
         if path.is_file() and read_pairs(path, str(named.get("token")), self.acquired.reduced):
             return True
-        self.reading.account.warn(f"{given.path}: its {path.name} is missing, or was written with another table")
+        self.reader.account.warn(f"{given.path}: its {path.name} is missing, or was written with another table")
         return False
 
     def _stored(self) -> Iterator[Vertices]:
-        reading, needs_pairs = self.reading, self.options.body is not None or self.acquired.reduced.most_pairs > 0
+        reader, needs_pairs = self.reader, self.options.body is not None or self.acquired.reduced.most_pairs > 0
         with_pairs = []
-        for stream in reading.streams():
-            assert isinstance(stream, VertexStream)
-            same = all(
-                stream.part.origin.metadata.get(k) == reading.metadata.get(k) for k in ("selection", "min_probability")
-            )
+        for (dataset,) in reader.runs(of_vertices=True):
+            where, recorded = dataset.origin.where, dataset.origin.metadata
+            same = all(recorded.get(name) == reader.metadata.get(name) for name in ("selection", "min_probability"))
             if self.options.body is not None and not same:
-                raise InputError(f"{stream.where}: its selection differs from that of {reading.paths[0]}", "select")
-            with_pairs.append(needs_pairs and self._pairs_of(stream))
+                raise InputError(f"{where}: its selection differs from that of {reader.paths[0]}", "select")
+            with_pairs.append(needs_pairs and self._pairs_of(dataset))
             if any(with_pairs) and not all(with_pairs):
-                raise InputError(
-                    f"{stream.where}: only some of the inputs have their .pairs file; all need one, or none"
-                )
-            for vertices in stream.chunks:
-                reading.account.triples += len(vertices)
+                raise InputError(f"{where}: only some of the inputs have their .pairs file; all need one, or none")
+            for vertices in reader.blocks(dataset, {}):
+                reader.account.triples += len(vertices)
                 yield dataclasses.replace(vertices, selection=self.acquired.selection)
-        reading.warn_of_idle_options()
+        reader.warn_of_idle_options()
 
     def _fitted(self) -> Iterator[Vertices]:
-        reading, options, acquired = self.reading, self.options, self.acquired
+        reader, options, acquired = self.reader, self.options, self.acquired
         fit = Fit(
-            reading.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
+            reader.scanner, backend=options.backend, threads=options.threads, min_probability=options.min_probability
         )
-        solver = Solver(reading, fit, options.select, acquired.reduced, needs_pairs=self._needs_pairs)
-        solver.needs_triples = options.photons == 3
-        yield from (found for _, found in solver.chunks(options.progress))
+        pipeline = Pipeline(reader, fit, options.select, acquired.reduced, needs_pairs=self._needs_pairs)
+        pipeline.needs_triples = options.photons == 3
+        yield from (found for _, found in pipeline.chunks(options.progress))
         if not (self._needs_pairs and acquired.reduced.pairs):
-            reading.require_triples()
-        acquired.block_readout, acquired.threshold_kev = solver.block_readout, reading.threshold_kev
-        acquired.selection, acquired.windowed = solver.selection, reading.account.singles > 0
-        acquired.min_probability = solver.selection.min_probability if solver.selection else options.min_probability
+            reader.require_triples()
+        acquired.block_readout, acquired.threshold_kev = pipeline.block_readout, reader.threshold_kev
+        acquired.selection, acquired.windowed = pipeline.selection, reader.account.singles > 0
+        acquired.min_probability = pipeline.selection.min_probability if pipeline.selection else options.min_probability
 
     def chunks(self) -> Iterator[Vertices]:
-        yield from self._stored() if self.reading.holds_vertices else self._fitted()
+        yield from self._stored() if self.reader.holds_vertices else self._fitted()
         self.read_at = time.perf_counter()
         # Imaging has counted the vertices again, after its cut.
-        whole = self.reading.account
+        whole = self.reader.account
         whole.statuses, whole.chi2_counts = type(whole.statuses)(), Account().chi2_counts
         whole.add(self.account)
         vars(self.account).update(vars(whole))
@@ -164,9 +158,9 @@ class ImageInput:
 
 def _image_of_inputs(inputs: Any, scanner: ScannerLike | None, options: dict[str, Any]) -> Image:
     mine, for_reading = split_options(options)
-    reading = Reading.of_inputs(inputs, scanner, for_reading)
-    chosen = image_options(mine, reading.scanner)
-    return ImageInput(reading, chosen, chosen.photons == 2).image()
+    reader = Reader.of_inputs(inputs, scanner, for_reading)
+    chosen = image_options(mine, reader.scanner)
+    return ImageInput(reader, chosen, chosen.photons == 2).image()
 
 
 def image_files(inputs: Any, scanner: ScannerLike | None = None, **options: Any) -> Image:

@@ -11,6 +11,7 @@ import pyarrow as pa
 from ..formats.writers.tables import write_tables
 from ..imaging.options import ImageOptions
 from ..imaging.ratio import ratio_of
+from ..inputs.reader import Reader
 from ..plots import ratio_figure
 from ..plots.canvas import with_warnings
 from ..values.checks import number_within, whole_number
@@ -22,7 +23,6 @@ from .batch import warn_of
 from .image_output import beside, save_png
 from .images import ImageInput, image_options, split_options
 from .maps import MapLike, as_volume
-from .reading import Reading
 
 # The two-photon image must be sharp, or a hot spot would show; its noise does not matter.
 RATIO_DEFAULTS: dict[str, Any] = {
@@ -34,8 +34,8 @@ RATIO_DEFAULTS: dict[str, Any] = {
 }
 
 
-def ratio_of_reading(
-    reading: Reading, options: ImageOptions, labels: Volume | None, calibrate: Sequence[float] | None
+def ratio_of_reader(
+    reader: Reader, options: ImageOptions, labels: Volume | None, calibrate: Sequence[float] | None
 ) -> tuple[Ratio, ImageInput]:
     if options.body is None:
         raise InputError("the ratio needs the physical model: give --mu-map or --ct, or air as the mu-map", "mu_map")
@@ -50,8 +50,8 @@ def ratio_of_reading(
             number_within("calibrate", calibrate[1], 1e-9, 0.999),
         )
     if options.photons != 3:
-        reading.account.warn("photons has no effect, since the ratio uses both pairs and triples")
-    source = ImageInput(reading, options, needs_pairs=True)
+        reader.account.warn("photons has no effect, since the ratio uses both pairs and triples")
+    source = ImageInput(reader, options, needs_pairs=True)
     return ratio_of(source.chunks(), source.acquired, source.options, source.account, labels, known), source
 
 
@@ -69,9 +69,9 @@ def ratio_files(
     `mu_map` or `ct`. `calibrate` is a region's label and its known fraction. docs/ratio.md has the method.
     """
     mine, for_reading = split_options(options)
-    reading = Reading.of_inputs(inputs, scanner, for_reading)
+    reader = Reader.of_inputs(inputs, scanner, for_reading)
     labels = None if regions is None else as_volume(regions, "a map of regions", "regions")
-    ratio = ratio_of_reading(reading, image_options(RATIO_DEFAULTS | mine, reading.scanner), labels, calibrate)[0]
+    ratio = ratio_of_reader(reader, image_options(RATIO_DEFAULTS | mine, reader.scanner), labels, calibrate)[0]
     warn_of(ratio.account.warnings)
     return ratio
 

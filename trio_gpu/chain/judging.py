@@ -1,0 +1,195 @@
+"""The checks of a run's first singles and triples, each made as soon as enough of them have come."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..calibration.need import Response, response_of
+from ..checks.prompts import (
+    LONGEST_LIFE_PS,
+    USUAL_LIFE_PS,
+    companions_of,
+    isotope_mismatch,
+    longest_life_ps,
+    pairs_among,
+)
+from ..checks.spectrum import partner_spectrum
+from ..checks.watch import HEAD_SINGLES, LONG_HEAD_SINGLES
+from ..coincidences.pieces import Piece
+from ..coincidences.prompts import of_triples
+from ..coincidences.sorter import Sorter
+from ..fit.singles import misfits
+from ..fit.solver import Fit
+from ..fit.verdict import Verdict, verdict
+from ..values.account import CALIBRATE
+from ..values.errors import InputError
+from ..values.events import Events
+from ..values.hits import Hits
+from ..values.pairs import ReducedScan
+from ..values.scanner import ELECTRON_KEV
+from ..values.state import Backlog
+from .conditions import Conditions
+from .photons import PhotonChain
+
+_HIGHEST_THRESHOLD_KEV, _SORTED_AHEAD = 350, 1_000_000
+
+
+@dataclass
+class FirstTriples:
+    """They are kept until their verdict is given, which happens once."""
+
+    room: int
+    _columns: list[Backlog] = field(default_factory=list)  # positions, times, energies and chi2
+
+    KEPT = ("room", "_columns")
+
+    @property
+    def is_full(self) -> bool:
+        return not self.room
+
+    def see(self, events: Events, chi2: np.ndarray) -> None:
+        if taken := min(len(events), self.room):
+            self._columns = self._columns or [Backlog() for _ in range(4)]
+            for column, array in zip(self._columns, (*events.arrays, chi2), strict=True):
+                column.append(array[:taken])
+            self.room -= taken
+
+    def verdict(self, fit: Fit) -> Verdict:
+        if not self._columns:
+            return Verdict()
+        (positions, times, energies, chi2), self._columns = map(Backlog.joined, self._columns), []
+        return verdict(Events(positions, times, energies), chi2, fit)
+
+
+@dataclass
+class SinglesJudge:
+    """It judges the response by the run's short head, and by its long one if it `looks_closely` or is in doubt."""
+
+    photons: PhotonChain
+    conditions: Conditions
+    reduced: ReducedScan
+    needs_triples: bool
+    looks_closely: bool
+    response: Response = field(default_factory=Response)
+    no_triples: str = ""  # why the singles can hold none
+    life_window_ps: float | None = None  # in which prompt photons are sought: 0 if none are, and None until it is known
+    _is_misfit: bool = False
+    _due: int | None = HEAD_SINGLES  # the singles at which it looks next
+    _of_isotope: str | None = None  # the warning, if the long head was searched for prompt photons
+    _unsorted: Backlog = field(default_factory=Backlog)
+
+    KEPT = ("no_triples", "life_window_ps", "_is_misfit", "_due", "_of_isotope", "_unsorted")
+
+    def after_head(self, blocks: Iterator[Hits], ends: bool, fit: Fit) -> Iterator[Hits]:
+        """The same blocks. If there are prompt photons to seek, they wait until the head has set the window."""
+        if not self.photons.grouping.least_prompt_kev:
+            self.life_window_ps = 0
+        if self.life_window_ps is None:
+            while self.photons.watch.singles < LONG_HEAD_SINGLES and (hits := next(blocks, None)) is not None:
+                self._unsorted.append(hits)
+            if not ends and self.photons.watch.singles < LONG_HEAD_SINGLES:
+                return blocks
+            self.life_window_ps = self._life_window_ps(fit)
+        waited, self._unsorted = self._unsorted, Backlog()
+        return itertools.chain(iter(waited), blocks)
+
+    def _life_window_ps(self, fit: Fit) -> float:
+        """As given, or as the head's pairs and triples call for."""
+        head, scanner = self.photons.watch.head, fit.scanner
+        if head is None or fit.selection is None:
+            return 0
+        of_pairs = companions_of(pairs_among(head, scanner), head, scanner, LONGEST_LIFE_PS)
+        self._of_isotope = isotope_mismatch(of_pairs, self.conditions.isotope, scanner)
+        self.reduced.add_prompt_lags(of_pairs.histogram)
+        if (window_ps := fit.selection.longest_life_ps) is None:
+            head = head[:_SORTED_AHEAD]
+            found = Sorter(fit).sort(Piece(head, slice(0, len(head))))
+            first_hits = found.events.positions_mm[:, 0], found.events.times_ps[:, 0]
+            of_fits = companions_of(of_triples(*first_hits, found.vertices.position_mm), head, scanner, LONGEST_LIFE_PS)
+            window_ps = max(filter(None, map(longest_life_ps, (of_pairs, of_fits))), default=USUAL_LIFE_PS)
+        self.conditions.account.note(
+            f"each triple's prompt photon was sought up to {window_ps / 1000:.3g} ns before it. Longer lifetimes are "
+            "missing and chance adds a floor, so fit their spectrum rather than take its mean; see longest_life_ps"
+        )
+        return window_ps
+
+    def look(self) -> None:
+        while self._due is not None and self.photons.watch.singles >= self._due:
+            self._judge()
+
+    def end(self) -> None:
+        while self._due is not None:
+            self._judge()
+
+    def report(self) -> None:
+        """Once the run has ended. It also enters in the reduced scan what the images need to know of the run."""
+        watch = self.photons.watch
+        self.reduced.intervals_ps += watch.intervals_ps
+        self.reduced.add_by_block(watch.singles_by_block, watch.dead_blocks.missed)
+        if self.photons.raw and not self._is_misfit:
+            watch.report_clock()
+            watch.report_dead_blocks()
+
+    def _warn(self, text: str) -> None:
+        self.conditions.account.warn(f"{self.photons.watch.where}: {text}")
+
+    def _judge(self) -> None:
+        watch, is_short = self.photons.watch, self._due == HEAD_SINGLES
+        self._due, head = None, watch.head
+        if head is not None and is_short:
+            self._judge_short_head(head[:HEAD_SINGLES])
+        elif head is not None:
+            self.response = response_of(head, self.conditions.scanner)
+            self._report_response(head)
+        if self._due is None:
+            watch.forget_head()
+
+    def _judge_short_head(self, head: Hits) -> None:
+        scanner = self.conditions.scanner
+        if found := misfits(head, scanner):
+            self._is_misfit = True
+            return self._warn(f"the singles do not fit the scanner: {'; '.join(found)}")
+        if not self.photons.raw:
+            return None
+        self._judge_threshold(self.photons.watch.threshold_kev)
+        self.photons.watch.report_trigger()
+        if not self.photons.grouping.are_as_recorded:
+            return self._judge_isotope(head)
+        if not self.looks_closely:
+            self.response = response_of(head, scanner)
+        if self.looks_closely or (self.response.in_doubt and not self.response.flaws):
+            self._due = LONG_HEAD_SINGLES
+            return None
+        return self._report_response(head)
+
+    def _report_response(self, head: Hits) -> None:
+        if self.reduced.most_pairs:
+            self.reduced.add_spectrum(partner_spectrum(head[: 2 * HEAD_SINGLES], self.conditions.scanner))
+        if self.response.flaws:
+            self._warn(
+                f"the scanner needs calibrating: {'; '.join(self.response.flaws)}. Vertices, images and the fraction "
+                f"will be wrong until you {CALIBRATE}, and pass the scanner that it writes"
+            )
+        else:
+            self._judge_isotope(head)
+
+    def _judge_isotope(self, head: Hits) -> None:
+        scanner, text = self.conditions.scanner, self._of_isotope
+        if text is None:
+            found = companions_of(pairs_among(head, scanner), head, scanner)
+            text = isotope_mismatch(found, self.conditions.isotope, scanner)
+        if text:
+            self._warn(text)
+
+    def _judge_threshold(self, threshold_kev: float | None) -> None:
+        where = self.photons.watch.where
+        if threshold_kev and _HIGHEST_THRESHOLD_KEV < threshold_kev < ELECTRON_KEV:
+            self.no_triples = (
+                f"{where}: no triples: the singles begin at {threshold_kev:.0f} keV, but the softest of "
+                "three photons has at most 341 keV. Record with a lower threshold, and no clinical energy window"
+            )
+            if self.needs_triples:
+                raise InputError(self.no_triples, "body")
+        self.conditions.take_threshold(threshold_kev, where, self.photons.grouping.are_as_recorded)
