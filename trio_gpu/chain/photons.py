@@ -109,8 +109,7 @@ class PhotonChain:
         """Once the run has ended."""
         account, unwrappers = self._account, [clock.unwrapper for clock in self._clocks]
         for source, unwrapper, calibration in zip(self._plan.sources, unwrappers, self._calibrations, strict=True):
-            if unwrapper.laps:
-                (account.note if unwrapper.laps[2] else account.warn)(f"{source.where}: {unwrapper.described()}")
+            unwrapper.report(source.where, account)
             calibration.report()
         if len(unwrappers) > 1 and any(each.laps and not each.laps[2] for each in unwrappers):
             account.warn(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..values.account import Account
 from ..values.hits import Hits, label, with_columns
 from ..values.state import Backlog
 from .ordering import OutOfOrder
@@ -63,15 +64,19 @@ class Unwrapper:
         self._offset_ps = int(offset_ps[-1])
         return time_ps + offset_ps
 
-    def described(self) -> str:
+    def report(self, where: str, account: Account) -> None:
         _, period_ps, bits = self.laps or (0, 0, None)
         if bits:
-            return f"its clock is a counter of {bits} bits that wraps, and was unwrapped over {self.lap + 1:,} laps"
-        return (
-            f"its clock goes back to its start {self.lap:,} times, after about {period_ps / 1e12:.2g} s. "
-            "That was read as a counter that wraps or frames that restart, one after another. If the parts ran at the "
-            "same time, as a simulation's threads do, pass --ids shared"
-        )
+            account.note(
+                f"{where}: its clock is a counter of {bits} bits that wraps, and was unwrapped over "
+                f"{self.lap + 1:,} laps"
+            )
+        elif period_ps:
+            account.warn(
+                f"{where}: its clock goes back to its start {self.lap:,} times, after about {period_ps / 1e12:.2g} s. "
+                "That was read as a counter that wraps or frames that restart, one after another. If the parts ran at "
+                "the same time, as a simulation's threads do, pass --ids shared"
+            )
 
 
 def _coincidences(time_ps: np.ndarray, lap: np.ndarray, window_ps: float) -> int:

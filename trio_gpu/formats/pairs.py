@@ -32,6 +32,31 @@ def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
     return pa.table(columns | {name: others.get(name, 0 * kind).astype(each) for name, each in types.items()})
 
 
+def summary_of(reduced: ReducedScan) -> dict[str, Any]:
+    """All but its rows, for JSON."""
+    about: dict[str, Any] = {"halvings": reduced.prescale_bits, "intervals_ps": reduced.intervals_ps}
+    about |= {"singles": reduced.singles, "triples": reduced.triples}
+    about |= {"delayed_windows": reduced.accidentals is not None}
+    arrays = {
+        name: getattr(reduced, name) for name in ("singles_by_block", "missed_by_block", "spectrum", "prompt_lags")
+    }
+    return about | {name: array.tolist() for name, array in arrays.items() if array is not None}
+
+
+def add_summary(reduced: ReducedScan, about: dict[str, Any]) -> None:
+    reduced.prescale(int(about["halvings"]))
+    reduced.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
+    reduced.singles += int(about["singles"])
+    reduced.triples += int(about.get("triples", 0))
+    reduced.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
+    if "spectrum" in about:
+        reduced.add_spectrum(np.array(about["spectrum"], np.int64).reshape(2, len(EDGES_KEV) - 1))
+    if "prompt_lags" in about:
+        reduced.add_prompt_lags(np.array(about["prompt_lags"], np.int64).reshape(len(LAG_EDGES_PS) - 1))
+    if about.get("delayed_windows"):
+        reduced.add_accidentals(np.empty(0))
+
+
 def write_pairs(path: Path, reduced: ReducedScan, scanner: Scanner, token: str) -> None:
     """`token` also stands in the vertex table, and ties the two files together."""
     pairs, delayed = join_pairs(reduced.pairs), reduced.accidental_rows()
@@ -43,17 +68,7 @@ def write_pairs(path: Path, reduced: ReducedScan, scanner: Scanner, token: str) 
             **dict(zip(["chi2", "weight", *_COVARIANCE], delayed.T[3:], strict=True)),
         ),
     ]
-    about = {
-        "halvings": reduced.prescale_bits,
-        "intervals_ps": reduced.intervals_ps,
-        "singles": reduced.singles,
-        "token": token,
-    }
-    about |= {"triples": reduced.triples, "singles_by_block": reduced.singles_by_block.tolist()}
-    about |= {"missed_by_block": reduced.missed_by_block.tolist()}
-    about |= {} if reduced.spectrum is None else {"spectrum": reduced.spectrum.tolist()}
-    about |= {} if reduced.prompt_lags is None else {"prompt_lags": reduced.prompt_lags.tolist()}
-    described = metadata("pairs", scanner, **about, delayed_windows=reduced.accidentals is not None)
+    described = metadata("pairs", scanner, **summary_of(reduced), token=token)
     with whole_file(path) as file:
         write_to(file, WRITERS["parquet"], tables, lambda: described)
 
@@ -69,15 +84,7 @@ def read_pairs(path: Path, token: str, reduced: ReducedScan) -> bool:
         table = file.read()
         columns = {name: table[name].to_numpy() for name in ("kind", "lag_ps", "scramble")}
         ends = np.column_stack([table[name].to_numpy() for name in _ENDS])
-        reduced.prescale(int(about["halvings"]))
-        reduced.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
-        reduced.singles += int(about["singles"])
-        reduced.triples += int(about.get("triples", 0))
-        reduced.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
-        if "spectrum" in about:
-            reduced.add_spectrum(np.array(about["spectrum"], np.int64).reshape(2, len(EDGES_KEV) - 1))
-        if "prompt_lags" in about:
-            reduced.add_prompt_lags(np.array(about["prompt_lags"], np.int64).reshape(len(LAG_EDGES_PS) - 1))
+        add_summary(reduced, about)
         delayed = table.filter(columns["kind"] == _DELAYED_TRIPLE)
         unknown = np.full(len(delayed), np.nan, np.float32)
         names = *_ENDS[:3], "chi2", "weight", *_COVARIANCE

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -16,19 +17,25 @@ from .options import ReadOptions
 from .producers.choice import Choice, choose_tables
 from .producers.layout import vocabulary
 from .producers.petsird import petsird_source
+from .producers.relay import is_relayed, relayed_source
 from .producers.sources import Origin, Source, table_source
 from .schema import checked_metadata, scanner_of
 from .sidecar import read_sidecar
 
 
-def _source(choice: Choice, given: Scanner | None, limits: Limits) -> Source:
-    table, layout = choice
+def _origin(table: Table, given: Scanner | None, limits: Limits) -> Origin:
     metadata = checked_metadata(table.metadata, table.where)
     recorded = metadata.get("scanner")
-    scanner = given or (scanner_of(recorded, limits) if recorded else None)
+    return Origin(table.where, table.name, given or (scanner_of(recorded, limits) if recorded else None), metadata)
+
+
+def _source(choice: Choice, given: Scanner | None, limits: Limits) -> Source:
+    table, layout = choice
     options = {"units"} if layout.took_units else set[str]()
     options |= ({"decimal", "encoding", "text_ids"} if table.is_text else set()) | ({"tree"} if table.name else set())
-    origin = Origin(table.where, table.name, scanner, metadata, layout.no_energies, frozenset(options))
+    origin = dataclasses.replace(
+        _origin(table, given, limits), no_energies=layout.no_energies, heeds=frozenset(options)
+    )
     return table_source(table, layout, origin)
 
 
@@ -53,6 +60,9 @@ def file_sources(
     tables = open_tables(file, where, options, vocabulary(options, where), account, limits, stack)
     if limits.apply:
         tables = [table if table.is_text else metered(table, limits) for table in tables]
+    if len(tables) == 1 and is_relayed(tables[0]):
+        plain = partial(table_sources, tables, where, given, options, account, limits)
+        return [relayed_source(tables[0], _origin(tables[0], given, limits), lambda: plain()[0])]
     if len(tables) == 1 and tables[0].is_text and not isinstance(file, io.BytesIO):
         tables = [dataclasses.replace(tables[0], metadata=read_sidecar(Path(where), account))]
     return table_sources(tables, where, given, options, account, limits)

@@ -1,5 +1,6 @@
-"""An input: a file, bytes from the network, a table or events. Opening it gives its sources."""
+"""An input: a file, a pipe, an acquisition, bytes from the network, a table or events. Opening it gives its sources."""
 
+import dataclasses
 import io
 import os
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any, Protocol, runtime_checkable
 
+from ..acquisitions.snapshot import Snapshot, is_acquisition
+from ..acquisitions.store import FILE_NAME
 from ..formats import pairs
 from ..formats.containers.arrow import memory_table
 from ..formats.containers.limits import Limits
@@ -23,6 +26,7 @@ from ..values.errors import InputError
 from ..values.events import Events, split
 from ..values.hits import HitKind, Hits, from_columns
 from ..values.scanner import Scanner
+from .pipes import Pipe, is_pipe
 
 
 @runtime_checkable
@@ -48,18 +52,19 @@ def _without_companions(paths: list[Path]) -> list[Path]:
     return tables
 
 
-def input_paths(inputs: Paths) -> list[Path]:
-    """A campaign's folder stands for its parts."""
+def input_paths(inputs: Paths, only_files: bool = True) -> list[Path]:
+    """A campaign's folder stands for its parts, and an acquisition's file for its folder."""
     try:
         given = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else list(map(Path, inputs))
     except TypeError as error:
         raise InputError(f"the inputs must be files or a table, not {type(inputs).__name__}") from error
+    given = [path.parent if path.name == FILE_NAME else path for path in given]
     paths = _without_companions([each for path in given for each in sorted(path.glob("[!.]*.vertices.*")) or [path]])
     if not paths:
         raise InputError("no input files were given")
     seen = set()
     for path in paths:
-        if not path.is_file():
+        if not path.is_file() and (only_files or not (is_pipe(path) or is_acquisition(path))):
             raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
         if path.resolve() in seen:
             raise InputError(f"{path}: given twice, which would count its events twice")
@@ -69,25 +74,32 @@ def input_paths(inputs: Paths) -> list[Path]:
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """Where the content is in memory, the path is only its name."""
+    """Where it has a content, the path is only its name."""
 
     path: Path
-    content: bytes | Table | Events | Simulated | None = field(default=None, repr=False)
+    content: bytes | Path | Table | Events | Simulated | Pipe | Snapshot | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:
-        if self.content is None:
-            return self.path.stat().st_size
-        return len(self.content) if isinstance(self.content, bytes) else 0
+        content = self.path if self.content is None else self.content
+        return (
+            content.stat().st_size if isinstance(content, Path) else len(content) if isinstance(content, bytes) else 0
+        )
 
 
-def inputs_of(given: Any) -> list[Input]:
+def _input_at(path: Path, options: ReadOptions) -> Input:
+    if is_pipe(path):
+        return Input(path, Pipe(path, options))
+    return Input(path, Snapshot.of_folder(path) if is_acquisition(path) else None)
+
+
+def inputs_of(given: Any, options: ReadOptions) -> list[Input]:
     """From paths, a table, events or a simulated scan."""
     if isinstance(given, Events | Simulated):
         return [Input(Path("the events" if isinstance(given, Events) else "the scan"), given)]
     if is_table(given) or hasattr(given, "to_arrow"):
         return [Input(Path("the table"), memory_table(given if is_table(given) else given.to_arrow(), "the table"))]
-    return [Input(path) for path in input_paths(given)]
+    return [_input_at(path, options) for path in input_paths(given, only_files=False)]
 
 
 def _unnumbered(hits: Hits) -> Hits:
@@ -121,24 +133,50 @@ class Opener:
     scanner: Scanner | None
     options: ReadOptions
     limits: Limits = field(default_factory=Limits)
-    _arrow_bodies: dict[int, list[Source]] = field(default_factory=dict, init=False, repr=False)
+    _arrow_bodies: dict[Input, list[Source]] = field(default_factory=dict, init=False, repr=False)
+
+    def _piped(self, pipe: Pipe, given: Input, account: Account) -> Source:
+        """Its first batch tells what it holds."""
+        with self.sources(Input(given.path, pipe.first), account) as (first,):
+            scanner, where = first.origin.scanner, str(given.path)
+
+        def read(account: Account, *text_ids: dict[str, int]) -> Iterator[Any]:
+            for batch in pipe.batches(account):
+                with ExitStack() as stack:
+                    source: Any = file_sources(
+                        io.BytesIO(batch), where, scanner, self.options, Account(), Limits(), stack
+                    )[0]
+                    yield from source.read(account, *text_ids)
+
+        changes: dict[str, Any] = {"read": read} | ({"clock": None} if isinstance(first, HitSource) else {})
+        return dataclasses.replace(first, **changes)
+
+    def _in_file(self, file: IO[bytes], where: str, account: Account, stack: ExitStack) -> list[Source]:
+        return file_sources(file, where, self.scanner, self.options, account, self.limits, stack)
+
+    def _sources(self, given: Input, account: Account, stack: ExitStack) -> list[Source]:
+        where = str(given.path)
+        match content := given.content:
+            case Events():
+                known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
+                return [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
+            case Table():
+                return table_sources([content], where, self.scanner, self.options, account, self.limits)
+            case Snapshot():
+                return [content.source(where, self.scanner)]
+            case Pipe(whole=None):
+                return [self._piped(content, given, account)]
+            case bytes():
+                sources = self._arrow_bodies.get(given) or self._in_file(io.BytesIO(content), where, account, stack)
+                if sniff(io.BytesIO(content)) == "arrow":  # it has nothing to close
+                    self._arrow_bodies[given] = sources  # opening it again is a tenth of a small request
+                return sources
+            case None | Path() | Pipe():
+                path = (content.whole if isinstance(content, Pipe) else content) or given.path
+                return self._in_file(stack.enter_context(path.open("rb")), where, account, stack)
+        return [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
 
     @contextmanager
     def sources(self, given: Input, account: Account) -> Iterator[list[Source]]:
-        where, content = str(given.path), given.content
-        if isinstance(content, Events):
-            known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
-            yield [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
-        elif isinstance(content, Table):
-            yield table_sources([content], where, self.scanner, self.options, account, self.limits)
-        elif content is not None and not isinstance(content, bytes):
-            yield [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
-        elif id(given) in self._arrow_bodies:
-            yield self._arrow_bodies[id(given)]
-        else:
-            with ExitStack() as stack:
-                file: IO[bytes] = stack.enter_context(given.path.open("rb")) if content is None else io.BytesIO(content)
-                sources = file_sources(file, where, self.scanner, self.options, account, self.limits, stack)
-                if content is not None and sniff(io.BytesIO(content)) == "arrow":  # it has nothing to close
-                    self._arrow_bodies[id(given)] = sources  # opening it again is a tenth of a small request
-                yield sources
+        with ExitStack() as stack:
+            yield self._sources(given, account, stack)

@@ -46,7 +46,8 @@ class Reader(Conditions):
     @classmethod
     def of_inputs(cls, inputs: Any, scanner: ScannerLike | None, options: dict[str, Any]) -> "Reader":
         """From paths, a table, events or a simulated scan."""
-        return cls(inputs_of(inputs), Opener(None if scanner is None else as_scanner(scanner), ReadOptions(**options)))
+        opener = Opener(None if scanner is None else as_scanner(scanner), ReadOptions(**options))
+        return cls(inputs_of(inputs, opener.options), opener)
 
     @classmethod
     def of_body(

@@ -43,10 +43,11 @@ class Dataset:
 Run = list[Dataset]
 
 
-def first_hits(source: HitSource) -> Hits | None:
-    batches: Any = source.read(Account(), {})
-    with closing(batches):
-        return next((hits for hits, _ in batches if len(hits)), None)
+def first_block(source: Source) -> Any:
+    """None if it has no rows."""
+    blocks: Any = source.read(Account(), {}) if isinstance(source, HitSource) else source.read(Account())
+    with closing(blocks):
+        return next((block for block, _ in blocks if len(block)), None)
 
 
 def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, HitKind | None, Hits | None, bool]:
@@ -54,7 +55,7 @@ def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, H
         return isinstance(source, EventSource) and source.raw, None, None, False
     kind, raw, sample = source.kind, source.kind.raw, None
     in_doubt = kind.may_be_singles and kind.stage == Stage.LOOSE_STEPS
-    if (compared or in_doubt or kind.may_be_labelled) and (first := first_hits(source)) is not None:
+    if (compared or in_doubt or kind.may_be_labelled) and (first := first_block(source)) is not None:
         if kind.by_crystal_id:
             first = Calibration(source.origin.scanner or scanner, kind, Account(), "")(first)
         sample = overlap.sample_of(first)
@@ -65,14 +66,16 @@ def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, H
     return raw, kind, sample, source.clock is not None
 
 
+def described(given: Input, sources: list[Source], index: int, scanner: Scanner, compared: bool) -> Dataset:
+    source = sources[index]
+    return Dataset(given, index, 1 / len(sources), type(source), source.origin, *_describe(source, scanner, compared))
+
+
 def datasets_of(given: Input, opener: Opener, scanner: Scanner, account: Account, alone: bool) -> list[Dataset]:
     """An input that is `alone` needs no sample to be compared with others."""
     with opener.sources(given, account) as sources:
         compared = not alone or len(sources) > 1
-        return [
-            Dataset(given, index, 1 / len(sources), type(source), source.origin, *_describe(source, scanner, compared))
-            for index, source in enumerate(sources)
-        ]
+        return [described(given, sources, index, scanner, compared) for index in range(len(sources))]
 
 
 def check_crystal_ids(dataset: Dataset, scanner: Scanner, account: Account) -> None:

@@ -18,6 +18,10 @@ class TooLargeError(InputError):
     """An input unpacks to more than its limit."""
 
 
+class ConflictError(InputError):
+    """A batch does not follow those that an acquisition has."""
+
+
 class BusyError(RuntimeError):
     """The memory that an input needs cannot be had just now."""
 

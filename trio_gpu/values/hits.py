@@ -115,3 +115,14 @@ class HitKind:
     is_charge: bool = False  # their energies are in the electronics' own unit
     is_simulated: bool = False  # by a program whose threads may each write their own stretch of one clock
     in_groups: bool = False  # a row is one of the channels that shared a photon
+
+
+def kind_values(kind: HitKind) -> dict[str, Any]:
+    """For JSON."""
+    return vars(kind) | {"stage": kind.stage.name}
+
+
+def kind_from(values: dict[str, Any]) -> HitKind:
+    flags: dict[str, Any] = {name: bool(value) for name, value in values.items()}
+    flags |= {"stage": Stage[values["stage"]], "missing_ids": str(values["missing_ids"])[:100]}
+    return HitKind(**flags)

@@ -83,7 +83,10 @@ class _Part:
             self._receipt.unlink(missing_ok=True)
             pipeline = pipeline_for(self.inputs, **self.options)
             wanted = pipeline.sorts_singles if self.pairs is None else self.pairs
-            pipeline.reduced.most_pairs, pipeline.reduced.pairs_per_triple = self.most_pairs * wanted, self.pairs_per_triple
+            pipeline.reduced.most_pairs, pipeline.reduced.pairs_per_triple = (
+                self.most_pairs * wanted,
+                self.pairs_per_triple,
+            )
             account = write_vertices(pipeline, self.output, self._pairs_file if wanted else None, None, False)
             with whole_file(self._receipt) as file:
                 file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..acquisitions.snapshot import Snapshot
 from ..fit.selection import completed
 from ..fit.solver import Fit
 from ..formats.pairs import read_pairs
@@ -103,7 +104,9 @@ class ImageInput:
             self.options = _for_stored(options, self.acquired, recorded.get("method", "trio"), reader.account)
 
     def _pairs_of(self, dataset: Dataset) -> bool:
-        """Takes in the .pairs file beside a vertex table, if it has one."""
+        """Takes in an acquisition's pairs, or the .pairs file beside a vertex table, if it has one."""
+        if isinstance(dataset.input.content, Snapshot):
+            return dataset.input.content.add_to(self.acquired.reduced)
         named, given = dataset.origin.metadata.get("pairs_file"), dataset.input
         if not named or given.content is not None:
             return False

@@ -8,19 +8,20 @@ from typing import Any
 
 import pyarrow as pa
 
+from ..formats.writers.atomic import whole_file
 from ..formats.writers.tables import write_tables
 from ..imaging.options import ImageOptions
 from ..imaging.ratio import ratio_of
 from ..inputs.reader import Reader
 from ..plots import ratio_figure
-from ..plots.canvas import with_warnings
+from ..plots.canvas import png, with_warnings
 from ..values.checks import number_within, whole_number
 from ..values.errors import InputError
 from ..values.image import Ratio, Region
 from ..values.scanner_values import ScannerLike
 from ..values.volume import Volume
 from .batch import warn_of
-from .image_output import beside, save_png
+from .image_output import beside
 from .images import ImageInput, image_options, split_options
 from .maps import MapLike, as_volume
 
@@ -82,13 +83,22 @@ def ratio_outputs(path: Path) -> list[Path]:
     return [path, beside(path, f".sigma{nifti}"), beside(path, ".png"), beside(path, ".regions.csv")]
 
 
-def save_ratio(ratio: Ratio, path: str | os.PathLike[str], frame: str) -> None:
-    fraction, sigma, picture, regions = ratio_outputs(Path(path))
-    ratio.fraction.save(fraction, frame)
-    ratio.sigma.save(sigma, frame)
-    save_png(with_warnings(ratio_figure(ratio), ratio.account.warnings), picture)
+def ratio_png(ratio: Ratio) -> bytes:
+    return png(with_warnings(ratio_figure(ratio), ratio.account.warnings))
+
+
+def region_table(ratio: Ratio) -> Any:
     columns = dict(zip(Region._fields, zip(*ratio.regions, strict=True), strict=True))
     columns["map_shift_error"] = ratio.map_shift_errors or (math.nan,) * len(ratio.regions)
     if ratio.account.warnings:
         columns["warnings"] = (f"warning: {'; '.join(ratio.account.warnings)}",) * len(ratio.regions)
-    write_tables(regions, [pa.table(columns)], dict)
+    return pa.table(columns)
+
+
+def save_ratio(ratio: Ratio, path: str | os.PathLike[str], frame: str) -> None:
+    fraction, sigma, picture, regions = ratio_outputs(Path(path))
+    ratio.fraction.save(fraction, frame)
+    ratio.sigma.save(sigma, frame)
+    with whole_file(picture) as file:
+        file.write(ratio_png(ratio))
+    write_tables(regions, [region_table(ratio)], dict)

@@ -5,6 +5,7 @@ import mmap
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from enum import IntEnum
 from typing import IO, Any
 
 import pyarrow as pa
@@ -14,7 +15,17 @@ from ..names import METADATA_KEY
 from .limits import Limits
 from .table import Batches, Table, Wanted, batch_rows, damaged, from_library, library_errors
 
-_END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
+FILE_MAGIC, MESSAGE_MARK = b"ARROW1\0\0", b"\xff\xff\xff\xff"
+END_OF_STREAM = MESSAGE_MARK + bytes(4)
+
+
+class Message(IntEnum):
+    """As Arrow's Message.fbs numbers them, but for the first."""
+
+    END = 0
+    SCHEMA = 1
+    DICTIONARY = 2
+    RECORDS = 3
 
 
 def our_metadata(schema: Any) -> bytes | None:
@@ -39,6 +50,23 @@ def _follow(data: bytes, at: int | None) -> int:
     if at is None:
         raise ValueError("a message lacks a required field")
     return at + struct.unpack_from("<I", data, at)[0]
+
+
+def message_at(data: bytes, at: int, where: str) -> tuple[Message | None, int]:
+    """Its type and its whole size. Until its description has come, no type and the size of that."""
+    try:
+        mark, length = struct.unpack_from("<4si", data, at)
+        if mark != MESSAGE_MARK or length < 0:
+            raise ValueError("no Arrow message begins where one should")
+        if not length or at + 8 + length > len(data):
+            return None if length else Message.END, 8 + length
+        described = data[at + 8 : at + 8 + length]
+        kind, body = (_field(described, _follow(described, 0), index) for index in (1, 3))
+        if not (kind and described[kind]):
+            raise ValueError("a message has no type")
+        return Message(described[kind]), 8 + length + (struct.unpack_from("<Q", described, body)[0] if body else 0)
+    except (struct.error, ValueError, IndexError) as error:
+        raise damaged(where, error) from error
 
 
 def _unpacked_size(message: Any) -> int:
@@ -113,7 +141,7 @@ def arrow_table(file: IO[bytes], where: str, limits: Limits) -> Table:
     is_file = file.read(6) == b"ARROW1"
     size = file.seek(0, io.SEEK_END)
     file.seek(max(size - 8, 0))
-    if not is_file and file.read(8) != _END_OF_STREAM:
+    if not is_file and file.read(8) != END_OF_STREAM:
         raise damaged(where, "the Arrow stream lacks its end mark")
     mapped = _mapped(file)
     source: Any = file if mapped is None else pa.py_buffer(mapped)

@@ -12,6 +12,7 @@ from .table import Batches, Table, Wanted, batch_rows, damaged
 
 _HIT = [("time", "<i8"), ("energy", "<f4"), ("channelID", "<i4")]
 _SINGLE, _IN_GROUP = np.dtype(_HIT), np.dtype([("mh_n", "u1"), ("mh_j", "u1"), *_HIT])
+PETSYS_PAIRS = "no triples: it looks like PETsys' coincidences, which are pairs; write singles"
 _HEAD_BYTES = 400
 _CHANNELS = 1 << 23  # 64 ports
 _LONGEST_HEAD_PS = 1e14  # the first records lie within 100 s
@@ -34,14 +35,18 @@ def record_of(head: bytes) -> np.dtype | None:
     return None
 
 
+def check_not_pairs(head: bytes, where: str) -> None:
+    if record_of(head) is _IN_GROUP:
+        member = _records(head, _IN_GROUP)["mh_j"].astype(int)
+        if ((member[1:] != 0) & (np.diff(member) != 1)).any():
+            raise InputError(f"{where}: {PETSYS_PAIRS}")
+
+
 def ldat_table(file: IO[bytes], where: str, limits: Limits) -> Table:
     size, _, head = file.seek(0, io.SEEK_END), file.seek(0), file.read(_HEAD_BYTES)
     record = record_of(head)
     assert record is not None and record.names
-    if record is _IN_GROUP:
-        member = _records(head, record)["mh_j"].astype(int)
-        if ((member[1:] != 0) & (np.diff(member) != 1)).any():
-            raise InputError(f"{where}: no triples: it looks like PETsys' coincidences, which are pairs; write singles")
+    check_not_pairs(head, where)
     rows, rest = divmod(size, record.itemsize)
     if rest:
         raise damaged(where, f"PETsys' records have {record.itemsize} bytes, and the last has {rest}")

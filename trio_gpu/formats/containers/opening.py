@@ -36,6 +36,8 @@ _MAGIC = {
     b'{"yardl"': "petsird",
     b"\xd0\xcf\x11\xe0": "xls",
 }
+# HDF5 can point at other files on a server, and neither it nor MATLAB and PETSIRD state their unpacked size.
+SERVED = ("text", "arrow", "npz", "npy", "parquet", "root", "ldat", "json")
 
 
 def sniff(file: IO[bytes]) -> str:

@@ -27,7 +27,7 @@ def _pieces(file: IO[bytes], encoding: str | None) -> Iterator[bytes]:
         decoder.decode(b"", final=True)
 
 
-def _last_break(data: bytes) -> int:
+def last_break(data: bytes) -> int:
     """Just after the last line end, and outside quotes if one of the last few is."""
     last = cut = data.rfind(b"\n") + 1
     quotes = data.count(b'"', 0, cut) if b'"' in data else 0
@@ -50,7 +50,7 @@ def line_blocks(file: IO[bytes], encoding: str | None, where: str) -> Iterator[b
         data = rest + data
         if not data.isascii():
             data = data.replace(codecs.BOM_UTF8, b"")  # joined files have one each
-        cut = _last_break(data)
+        cut = last_break(data)
         if cut:
             yield data[:cut]
         elif len(data) > 4 * _BLOCK_BYTES:

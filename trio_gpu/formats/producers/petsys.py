@@ -7,6 +7,7 @@ import re
 
 from ...values.errors import InputError
 from ...values.hits import HitKind
+from ..containers.ldat import PETSYS_PAIRS
 from .producer import Producer
 
 SINGLES = Producer(
@@ -22,6 +23,6 @@ def text_names(cells: list[str], where: str) -> list[str] | None:
     """The columns of a row of its text, which has no header. None for any other text."""
     row = " ".join(cells[:12])
     if re.fullmatch(rf"\d+ \d+ {_HIT} \d+ \d+ {_HIT}", row):
-        raise InputError(f"{where}: no triples: it looks like PETsys' coincidences, which are pairs; write singles")
+        raise InputError(f"{where}: {PETSYS_PAIRS}")
     found = re.fullmatch(rf"(\d+ \d+ )?{_HIT}", row)
     return found and ["mh_n", "mh_j"] * bool(found[1]) + ["time", "energy", "channelID"]

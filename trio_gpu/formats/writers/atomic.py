@@ -79,3 +79,13 @@ def remove_partials(path: Path) -> None:
     """Clear away what a killed writer left."""
     for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
         partial.unlink(missing_ok=True)
+
+
+def sync_folder(path: Path) -> None:
+    """So that its new names outlast a power cut. Windows has no such call, and needs none."""
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

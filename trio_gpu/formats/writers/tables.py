@@ -152,7 +152,7 @@ def writer_for(path: Path) -> Writer:
     raise InputError(f"{path}: the output's name must end in one of .{', .'.join(WRITERS)}")
 
 
-def _conform(table: Any, schema: Any) -> Any:
+def conformed(table: Any, schema: Any) -> Any:
     """A later table in the first one's columns. Labels that it lacks become nulls."""
     if table.schema.equals(schema):
         return table
@@ -179,7 +179,7 @@ def write_to(file: IO[bytes], writer: Writer, tables: Iterable[Any], describe: C
     """There must be at least one table."""
     tables = iter(tables)
     first = next(tables)
-    rest = (_conform(table, first.schema) for table in tables)
+    rest = (conformed(table, first.schema) for table in tables)
     writer(file, first.schema, itertools.chain([first], rest), lambda: json.dumps(describe()))
 
 
