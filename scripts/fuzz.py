@@ -22,8 +22,8 @@ with atheris.instrument_imports(include=["trio_gpu"]):
     from trio_gpu.formats.containers.limits import Limits
     from trio_gpu.formats.options import ReadOptions
     from trio_gpu.inputs.reader import Reader
-    from trio_gpu.workflows.event_files import events_of
     from trio_gpu.values.presets import PRESETS
+    from trio_gpu.workflows.event_files import events_of
 
 KINDS = ("text", "ascii", "json", "npy", "arrow", "petsird")
 _seen: set[str] = set()

@@ -36,7 +36,7 @@ from trio_gpu.simulation import Cylinder
 from trio_gpu.values.presets import PRESETS
 from trio_gpu.values.vertices import arrays_of
 from trio_gpu.workflows.bench import bench_events, rate
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 
 def report(what: str, per_second: float, more: str = "") -> None:

@@ -17,6 +17,7 @@ import urllib3
 
 from trio_gpu import Events
 from trio_gpu.formats.schema import event_table
+from trio_gpu.workflows.connection import ARROW
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Service:
 
     def get(self, path: str, **headers: str) -> Any:
         return self.pool.request("GET", self.url + path, headers=headers)
+
+    def ask(self, method: str, path: str, body: Any = None, kind: str = ARROW, **headers: str) -> Any:
+        """Below /v1/acquisitions."""
+        named = headers | ({"Content-Type": kind} if body is not None else {})
+        return self.pool.request(method, f"{self.url}/v1/acquisitions{path}", body=body, headers=named)
 
     def post(self, body: Any, kind: str = "application/json", path: str = "/v1/reconstruct", **headers: str) -> Any:
         named = {name.replace("_", "-"): value for name, value in headers.items()}
@@ -59,11 +65,14 @@ def started(command: Sequence[str], env: Mapping[str, str], **options: Any) -> I
                 process.kill()
 
 
-def serve(port: int = 0, env: Mapping[str, str] | None = None, **settings: object) -> Any:
-    """trio-serve with these settings and none from the environment."""
+@contextmanager
+def serve(port: int = 0, env: Mapping[str, str] | None = None, **settings: object) -> Iterator[Service]:
+    """trio-serve with these settings and none from the environment. By default its data folder is a temporary one."""
     clean = {name: value for name, value in os.environ.items() if not name.startswith("TRIO_")}
     clean |= {f"TRIO_{name.upper()}": str(value) for name, value in settings.items()} | dict(env or {})
-    return started([sys.executable, "-m", "trio_service", "--port", str(port)], clean)
+    command = [sys.executable, "-m", "trio_service", "--port", str(port)]
+    with tempfile.TemporaryDirectory() as folder, started(command, {"TRIO_DATA_DIR": folder} | clean) as service:
+        yield service
 
 
 def table_body(table: Any) -> bytes:

@@ -1,7 +1,7 @@
 """Many clients against one service on loopback, for a bounded time.
 
 Every request must get its own correct answer or a 503, memory must level off, and health must
-answer throughout. Some clients post singles, some leave in mid-request, and some stall.
+answer throughout. Some clients post singles, some run an acquisition, some leave in mid-request, and some stall.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from serving import Service, arrow_body, serve, table_body
 
 from trio_gpu import Events, reconstruct, simulate, simulate_scan
 from trio_gpu.formats.schema import event_table
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 _SIZES = {ARROW: (1, 1000, 20_000, 100_000), "application/json": (1, 100, 5000), "text/csv": (1, 100, 5000)}
 
@@ -59,6 +59,22 @@ def _post_singles(service: Service, body: bytes, wanted: np.ndarray) -> str:
     return "correct" if np.array_equal(pa.ipc.open_stream(answer.data).read_all()["chi2"], wanted) else "wrong"
 
 
+def _acquire(service: Service, batches: list[bytes], wanted: np.ndarray) -> str:
+    """From opening to deleting. A request that gets a 503 is made again."""
+
+    def ask(*request: Any, **headers: str) -> Any:
+        while (answer := service.ask(*request, **headers)).status == 503:
+            time.sleep(0.2)
+        return answer
+
+    id = ask("POST", "").json()["id"]
+    answers = [ask("PUT", f"/{id}/batches/{number}", body) for number, body in enumerate(batches)]
+    answers += [ask("GET", f"/{id}/image"), ask("POST", f"/{id}/close"), ask("GET", f"/{id}/vertices", Accept=ARROW)]
+    if refused := [each for each in (*answers, ask("DELETE", f"/{id}")) if each.status >= 300]:
+        return _refused(refused[0])
+    return "acquired" if np.array_equal(pa.ipc.open_stream(answers[-1].data).read_all()["chi2"], wanted) else "wrong"
+
+
 def _misbehave(service: Service, body: bytes, rng: np.random.Generator) -> str:
     """Sends all or half of a request, reads nothing, and leaves at once or after a stall."""
     path, sent = rng.choice(["/v1/reconstruct", "/v1/image"]), len(body) // int(rng.integers(1, 3))
@@ -73,6 +89,7 @@ def soak(service: Service, clients: int, seconds: float) -> tuple[Counter[str], 
     events = simulate(150_000, seed=1)
     singles = simulate_scan(activity_mbq=10, seconds=0.002, three_photon_fraction=0.1, truth=False).to_arrow()
     of_singles, unread = (table_body(singles), reconstruct(singles).chi2), arrow_body(events[:50_000])
+    batches = [table_body(singles[start : start + 20_000]) for start in range(0, len(singles), 20_000)]
     wanted, end = reconstruct(*events.arrays).chi2, time.monotonic() + seconds
 
     def client(number: int) -> Counter[str]:
@@ -82,7 +99,9 @@ def soak(service: Service, clients: int, seconds: float) -> tuple[Counter[str], 
             part = slice(start := int(rng.integers(50_000)), start + rng.choice(_SIZES[kind]))
             if (lot := rng.random()) < 0.05:
                 outcome = _misbehave(service, unread, rng)
-            elif lot < 0.15:
+            elif lot < 0.09:
+                outcome = _acquire(service, batches, of_singles[1])
+            elif lot < 0.19:
                 outcome = _post_singles(service, *of_singles)
             else:
                 outcome = _ask(service, kind, events[part], wanted[part])
@@ -114,7 +133,7 @@ def main() -> int:
     print(f"requests: {dict(outcomes)}")
     print(f"health: {len(health)} answers, median {1e3 * np.median(health):.0f} ms, slowest {1e3 * max(health):.0f} ms")
     print(f"memory: median of each fifth {fifths} MB, peak {max(memory):.0f} MB")
-    passed = "correct" in outcomes and set(outcomes) <= {"correct", "busy", "left"}
+    passed = {"correct", "acquired"} <= set(outcomes) <= {"correct", "acquired", "busy", "left"}
     return 0 if passed and max(health) < 3 and fifths[-1] < 1.15 * max(fifths[1:3]) else 1
 
 

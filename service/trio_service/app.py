@@ -5,7 +5,15 @@ from fastapi_offline import FastAPIOffline
 
 from trio_gpu import __version__
 
-from . import event_routes, image_routes, openapi, simulation_routes, status_routes
+from . import (
+    acquisition_images,
+    acquisition_routes,
+    event_routes,
+    image_routes,
+    openapi,
+    simulation_routes,
+    status_routes,
+)
 from .gate import Gate
 from .refusals import HANDLERS
 from .runtime import Runtime
@@ -21,7 +29,14 @@ def create_app(runtime: Runtime) -> FastAPI:
         exception_handlers=HANDLERS,
     )
     app.state.runtime = runtime
-    for module in (event_routes, image_routes, simulation_routes, status_routes):
+    for module in (
+        event_routes,
+        image_routes,
+        acquisition_routes,
+        acquisition_images,
+        simulation_routes,
+        status_routes,
+    ):
         app.include_router(module.router)
     app.add_middleware(Gate, runtime=runtime)
     document = app.openapi()

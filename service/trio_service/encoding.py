@@ -11,13 +11,15 @@ import pyarrow.compute as pc
 from fastapi import Response
 
 from trio_gpu import Scanner, Selection, __version__
-from trio_gpu.interface import npz_bytes, table_bytes
-from trio_gpu.values.account import Account
+from trio_gpu.interface import fit_probability, npz_bytes, table_bytes
+from trio_gpu.values.account import CHI2_EDGES, Account
 from trio_gpu.values.progress import checkpoint
 from trio_gpu.values.scanner import shown_values
+from trio_gpu.values.vertices import ARRAYS, NO_TIME, Vertices
 
 from . import media
 from .advice import for_service
+from .models import Chi2Histogram
 
 _JSON_ROWS = 16_384  # orjson holds the GIL, so it gets a little at a time
 
@@ -40,6 +42,12 @@ def provenance(
         sorting["rejected"] = account.cut_flow
     quality = {"median_chi2": median and round(min(median, 20), 2), "selection": selection and selection.limits()}
     return made | found | said | quality | {"sorting": sorting}
+
+
+def chi2_histogram(account: Account) -> Chi2Histogram:
+    *counts, above = account.chi2_counts
+    expected = -np.diff(list(map(fit_probability, CHI2_EDGES))) * sum(account.chi2_counts)
+    return Chi2Histogram(edges=CHI2_EDGES.tolist(), counts=counts, expected=expected.tolist(), above=above)
 
 
 def text_bytes(labels: list[dict[str, Any]], kind: str) -> int:
@@ -83,6 +91,16 @@ def json_response(arrays: dict[str, Any], labels: dict[str, Any] | None, about: 
 
 def npz_response(arrays: dict[str, Any], about: dict[str, Any], described: dict[str, Any]) -> Response:
     return Response(npz_bytes(arrays, described), headers=headers(about), media_type=media.NPZ)
+
+
+def arrays_response(kind: str, found: Vertices, about: dict[str, Any], described: dict[str, Any]) -> Response:
+    """As JSON or NumPy's arrays."""
+    arrays: dict[str, Any] = {name: getattr(found, name) for name in ARRAYS}
+    if kind == media.NPZ:
+        return npz_response(arrays | found.labels, about, described)
+    if found.time_ps.dtype.kind == "i":
+        arrays["time_ps"] = pa.array(found.time_ps, mask=found.time_ps == NO_TIME)
+    return json_response(arrays, found.labels, about)
 
 
 def table_response(kind: str, tables: Iterable[Any], about: dict[str, Any], described: dict[str, Any]) -> Response:

@@ -1,13 +1,12 @@
 """POST /v1/reconstruct."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-import pyarrow as pa
 from fastapi import APIRouter, Query, Request, Response
 
 from trio_gpu.interface import Fit, Pipeline, vertex_table
 from trio_gpu.values.events import no_events
-from trio_gpu.values.vertices import ARRAYS, NO_TIME, join
+from trio_gpu.values.vertices import join
 
 from . import encoding, media, openapi
 from .decoding import Upload, decode
@@ -37,13 +36,7 @@ def _answer(upload: Upload, kind: str, runtime: Runtime, ticket: Ticket) -> Resp
     about = encoding.provenance(described["backend"], fit.scanner, fit.method, account, pipeline.selection)
     if kind in (media.CSV, media.ARROW):
         return encoding.table_response(kind, (vertex_table(found, found.labels) for found in solved), about, described)
-    found = join(solved)
-    arrays: dict[str, Any] = {name: getattr(found, name) for name in ARRAYS}
-    if kind == media.NPZ:
-        return encoding.npz_response(arrays | found.labels, about, described)
-    if found.time_ps.dtype.kind == "i":
-        arrays["time_ps"] = pa.array(found.time_ps, mask=found.time_ps == NO_TIME)
-    return encoding.json_response(arrays, found.labels, about)
+    return encoding.arrays_response(kind, join(solved), about, described)
 
 
 @router.post(

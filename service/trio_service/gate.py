@@ -1,4 +1,4 @@
-"""What surrounds every request: its id, the token, its share of the budget, the log line and metrics."""
+"""What surrounds every request: its id, its origin, the token, its share of the budget, the log line and metrics."""
 
 import asyncio
 import base64
@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from trio_gpu import __version__
 
 from .intake import Ticket
+from .origins import foreign
 from .page import page_response
 from .refusals import Refusal
 from .runtime import Runtime
@@ -37,6 +38,8 @@ class Gate:
 
     def _denial(self, scope: Scope, headers: Headers) -> Response | None:
         token, path = self._runtime.settings.token, scope["path"]
+        if refusal := foreign(headers, self._runtime.settings, self._runtime.listens_on_loopback):
+            return refusal.response(scope["state"]["request_id"])
         if token is None or path in HEALTH_PATHS:
             return None
         # A browser cannot send a bearer token for a page, so the API's page takes it as a password.
@@ -102,5 +105,6 @@ class Gate:
             runtime.requests.labels(route, status).inc()
             runtime.seconds.labels(route).observe(seconds)
             line = {"request_id": request_id, "route": route, "status": status, "events": state["events"]}
-            quiet = status == 200 and route in (*HEALTH_PATHS, "/metrics")
+            is_polled = route in (*HEALTH_PATHS, "/metrics") or (scope["method"] == "GET" and "acquisitions" in route)
+            quiet = status in (200, 202) and is_polled
             log.log(logging.DEBUG if quiet else logging.INFO, json.dumps(line | {"ms": round(1e3 * seconds, 1)}))

@@ -1,15 +1,13 @@
-"""POST /v1/image and POST /v1/ratio."""
+"""From a request's options to an image or a ratio, and its answer."""
 
 import base64
 import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import orjson
-from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel
 
 from trio_gpu.imaging import Image
@@ -20,27 +18,20 @@ from trio_gpu.interface import (
     backends,
     check_frame,
     dicom_zip,
-    fit_probability,
     image_bytes,
     ratio_of_reader,
+    ratio_png,
+    region_table,
+    table_bytes,
 )
-from trio_gpu.values.account import CHI2_EDGES, Account
 
-from . import encoding, media, openapi
-from .decoding import Upload, decode
-from .intake import receive_body
-from .models import EXAMPLE, Chi2Histogram, ImageAnswer, ImageQuery, RatioAnswer, RatioQuery, SharedImageQuery
-from .parts import IMAGE_PARTS
+from . import encoding
+from .decoding import Upload
+from .models import ImageAnswer, ImageChoices, RatioAnswer
 from .refusals import Refusal
-from .runtime import Runtime
 from .settings import Settings
-from .streaming import Report, lines_response
 
-router = APIRouter()
-
-_FILES = {"image/png": ".png", "application/gzip": ".nii.gz", "application/x-nifti": ".nii"}
-_EXAMPLE = {name: value for name, value in EXAMPLE.items() if name != "method"}
-_PREVIEW_SECONDS = 0.25  # and as long again as one takes to encode
+FILES = {"image/png": ".png", "application/gzip": ".nii.gz", "application/x-nifti": ".nii"}
 
 Made = tuple[Image, dict[str, Any], Callable[[], BaseModel]]  # the file's image, its provenance, and the JSON answer
 
@@ -57,43 +48,27 @@ def _dicom(images: list[Image], upload: Upload) -> str | None:
     return _text(dicom_zip(images)) if upload.options["dicom"] else None
 
 
-def _viewable(image: Image, /, **volumes: np.ndarray | None) -> dict[str, Any]:
+def viewable(image: Image, /, **volumes: np.ndarray | None) -> dict[str, Any]:
     """For a viewer: each volume as little-endian float32, with x fastest."""
     known = {name: _text(data.astype("<f4").tobytes("F")) for name, data in volumes.items() if data is not None}
     place = {"shape": image.data.shape, "voxel_mm": float(image.affine[0, 0]), "first_mm": image.affine[:3, 3].tolist()}
     return place | {"unit": image.full_unit, "volumes_base64": known}
 
 
-def _previews(report: Report, iterations: int) -> Callable[[int, Image], None]:
-    due = 0.0
-
-    def preview(iteration: int, image: Image) -> None:
-        nonlocal due
-        if (began := time.perf_counter()) >= due:
-            line = {"iteration": iteration, "iterations": iterations, "view": _viewable(image, image=image.data)}
-            report(orjson.dumps(line))
-            due = 2 * time.perf_counter() - began + _PREVIEW_SECONDS
-
-    return preview
+def with_lists(options: dict[str, Any]) -> dict[str, Any]:
+    return options | {name: options[name].split(",") for name in ("fov_mm", "centre_mm") if options[name] != "auto"}
 
 
-def _chi2_histogram(account: Account) -> Chi2Histogram:
-    *counts, above = account.chi2_counts
-    expected = -np.diff(list(map(fit_probability, CHI2_EDGES))) * sum(account.chi2_counts)
-    return Chi2Histogram(edges=CHI2_EDGES.tolist(), counts=counts, expected=expected.tolist(), above=above)
-
-
-def _image_options(query: SharedImageQuery, settings: Settings) -> ImageOptions:
+def checked_options(query: ImageChoices, settings: Settings) -> ImageOptions:
     """Without the body, which is checked before it is read."""
     if query.iterations > settings.max_image_iterations:
         raise Refusal(422, f"iterations is over this service's limit of {settings.max_image_iterations}", "iterations")
     options = query.model_dump(include=set(ImageOptions.__dataclass_fields__) - {"select", "bq_per_ml"})
-    options |= {name: options[name].split(",") for name in ("fov_mm", "centre_mm") if options[name] != "auto"}
     options |= {"most_voxels": settings.max_voxels, "most_visits": settings.max_voxel_visits}
-    return ImageOptions(backend=settings.backend, threads=settings.threads, **options)
+    return ImageOptions(backend=settings.backend, threads=settings.threads, **with_lists(options))
 
 
-def _with_upload(options: ImageOptions, upload: Upload, query: SharedImageQuery) -> ImageOptions:
+def with_upload(options: ImageOptions, upload: Upload, query: ImageChoices) -> ImageOptions:
     asked = upload.options
     if asked.get("method", "trio") not in (options.method, "trio") or asked["iterations"] != query.iterations:
         raise Refusal(
@@ -111,27 +86,25 @@ def _with_upload(options: ImageOptions, upload: Upload, query: SharedImageQuery)
     )
 
 
-def _summary(image: Image, source: ImageInput, began: float, runtime: Runtime) -> tuple[dict[str, Any], dict[str, Any]]:
+def _summary(image: Image, source: ImageInput, began: float) -> tuple[dict[str, Any], dict[str, Any]]:
     """The provenance, and the fields that the two JSON answers share."""
     account, fitted = image.account, not source.reader.holds_vertices
     backend = image.backend or backends.resolve(source.options.backend).name
     about = encoding.provenance(backend, source.reader.scanner, image.method, account, source.acquired.selection)
-    if fitted:
-        runtime.count(backend, about["counts"])
     shared = {"shape": list(image.data.shape), "events_used": image.events_used, "mean_error_mm": account.mean_error_mm}
     shared |= {"events_per_second": account.triples / (source.read_at - began) if fitted else None}
     return about, shared | {
-        "chi2_histogram": _chi2_histogram(account),
+        "chi2_histogram": encoding.chi2_histogram(account),
         "image_seconds": time.perf_counter() - source.read_at,
     }
 
 
-def _image(upload: Upload, options: ImageOptions, began: float, runtime: Runtime, viewed: bool) -> Made:
+def image(upload: Upload, options: ImageOptions, began: float, viewed: bool) -> Made:
     if "regions" in upload.maps:
         upload.reader.account.warn("the regions have no effect on an image")
     source = ImageInput(upload.reader, options, options.photons == 2)
     image = source.image()
-    about, shared = _summary(image, source, began, runtime)
+    about, shared = _summary(image, source, began)
 
     def answer() -> ImageAnswer:
         files: dict[str, Any] = {
@@ -139,23 +112,25 @@ def _image(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
             "nifti_gz_base64": _nifti(image, upload),
             "dicom_zip_base64": _dicom([image], upload),
         }
-        view = _viewable(image, image=image.data, mu_map=image.mu_map) if viewed else None
+        view = viewable(image, image=image.data, mu_map=image.mu_map) if viewed else None
         return ImageAnswer(**about, **shared, **files, view=view)
 
     return image, about, answer
 
 
-def _ratio(upload: Upload, options: ImageOptions, began: float, runtime: Runtime, viewed: bool) -> Made:
+def ratio(upload: Upload, options: ImageOptions, began: float, viewed: bool) -> Made:
     label, fraction = upload.options["calibrate_label"], upload.options["calibrate_fraction"]
     if (label is None) != (fraction is None):
         raise Refusal(422, "give both calibrate_label and calibrate_fraction, or neither", "calibrate_label")
     known = None if label is None else (label, fraction)
     ratio, source = ratio_of_reader(upload.reader, options, upload.maps.get("regions"), known)
-    about, shared = _summary(ratio.fraction, source, began, runtime)
+    about, shared = _summary(ratio.fraction, source, began)
 
     def answer() -> RatioAnswer:
         images = {"nifti": ratio.fraction, "sigma_nifti": ratio.sigma, "activity_nifti": ratio.activity}
         files: dict[str, Any] = {f"{name}_gz_base64": _nifti(image, upload) for name, image in images.items()}
+        files["png_base64"] = _text(ratio_png(ratio))
+        files["regions_csv_base64"] = _text(bytes(table_bytes([region_table(ratio)], {}, as_text=True)))
         files["dicom_zip_base64"] = _dicom([ratio.activity, ratio.fraction, ratio.sigma], upload)
         rows = zip(ratio.regions, ratio.map_shift_errors, strict=True)
         regions: Any = [
@@ -163,66 +138,7 @@ def _ratio(upload: Upload, options: ImageOptions, began: float, runtime: Runtime
             for each, shift in rows
         ]
         volumes = {"image": ratio.activity.data, "mu_map": ratio.activity.mu_map, "fraction": ratio.fraction.data}
-        view = _viewable(ratio.activity, **volumes, sigma=ratio.sigma.data) if viewed else None
+        view = viewable(ratio.activity, **volumes, sigma=ratio.sigma.data) if viewed else None
         return RatioAnswer(**about, **shared, **files, regions=regions, view=view)
 
     return ratio.fraction, about, answer
-
-
-async def _respond(request: Request, query: SharedImageQuery, make: Callable[..., Made]) -> Response:
-    runtime: Runtime = request.app.state.runtime
-    kind = media.accepted(request, (media.JSON, *_FILES, media.LINES), media.JSON)
-    if query.dicom and kind in _FILES:
-        raise Refusal(422, "DICOM comes within the JSON answer, so accept application/json", "dicom")
-    checked = _image_options(query, runtime.settings)
-    media.content_type(request, media.WITH_PARTS)
-    sent = await receive_body(request, runtime.settings)
-
-    def work(report: Report | None = None) -> Response:
-        began, upload = (
-            time.perf_counter(),
-            decode(request, sent, query, runtime.settings, runtime.scanner, IMAGE_PARTS),
-        )
-        options = _with_upload(checked, upload, query)
-        if report:
-            report(orjson.dumps({"iteration": 0, "iterations": options.iterations}))
-            options = (
-                replace(options, callback=_previews(report, options.iterations))
-                if options.method == "mlem"
-                else options
-            )
-        image, about, answer = make(upload, options, began, runtime, report is not None)
-        request.state.events = image.account.triples
-        if kind in _FILES:
-            content = image_bytes(image, _FILES[kind], query.frame)
-            return Response(content, headers=encoding.headers(about), media_type=kind)
-        return Response(answer().model_dump_json(), headers=encoding.headers(about), media_type=media.JSON)
-
-    if kind != media.LINES:
-        return await runtime.compute(request, work, slow=True)
-    return await lines_response(
-        request, lambda report: runtime.compute(request, lambda: bytes(work(report).body), slow=True)
-    )
-
-
-_ANSWERS = openapi.answers((*_FILES, media.LINES))
-
-
-@router.post(
-    "/v1/image", response_model=ImageAnswer, responses=_ANSWERS, openapi_extra=openapi.event_body(IMAGE_PARTS, _EXAMPLE)
-)
-async def image(request: Request, query: Annotated[ImageQuery, Query()]) -> Response:
-    """Make an image of singles, events or a vertex table. With a mu-map or a CT as a second part, it is corrected.
-
-    The answer is JSON with a summary, NIfTI, or a PNG. As application/x-ndjson, the image so far comes first,
-    as iterations finish. Closing the connection ends the work.
-    """
-    return await _respond(request, query, _image)
-
-
-@router.post(
-    "/v1/ratio", response_model=RatioAnswer, responses=_ANSWERS, openapi_extra=openapi.event_body(IMAGE_PARTS, _EXAMPLE)
-)
-async def ratio(request: Request, query: Annotated[RatioQuery, Query()]) -> Response:
-    """Map the three-photon fraction from singles and a mu-map or a CT. It answers as /v1/image does."""
-    return await _respond(request, query, _ratio)

@@ -96,8 +96,11 @@ def gunzipped(data: bytes, ticket: Ticket, beside: int = 0) -> bytes:
     return data
 
 
+def without_encoding(request: Request, body: bytes) -> bytes:
+    is_plain = request.headers.get("content-encoding", "identity").lower() == "identity"
+    return body if is_plain else _inflate(body, request.state.ticket)
+
+
 def unpack(request: Request, body: bytes) -> bytes:
     """The plain body. This is work for a thread, not for the event loop."""
-    if request.headers.get("content-encoding", "identity").lower() != "identity":
-        body = _inflate(body, request.state.ticket)
-    return gunzipped(body, request.state.ticket)
+    return gunzipped(without_encoding(request, body), request.state.ticket)

@@ -3,7 +3,6 @@
 import argparse
 import ctypes
 import gc
-import ipaddress
 import logging
 import platform
 import signal
@@ -20,6 +19,7 @@ from trio_gpu.interface import backends
 from .app import create_app
 from .connection import watched_protocol
 from .gate import log
+from .origins import is_loopback
 from .runtime import Runtime
 from .settings import Settings
 from .shutdown import TimedServer
@@ -37,6 +37,7 @@ def _settings(argv: Sequence[str] | None) -> Settings:
     parser.add_argument("--port", type=int, help="default: 8000; 0 picks a free one")
     parser.add_argument("--backend", choices=backends.NAMES, help="default: auto; cuda makes the GPU mandatory")
     parser.add_argument("--scanner", help="for requests that name none: a preset or a file; default: quadra")
+    parser.add_argument("--data-dir", help="where acquisitions are kept; default: ~/.local/share/trio-gpu/acquisitions")
     parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
     return Settings(**{name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None})
 
@@ -55,7 +56,7 @@ def _listen(settings: Settings) -> socket.socket:
 
 
 def warn_if_exposed(address: str, settings: Settings) -> None:
-    if settings.token is None and not ipaddress.ip_address(address).is_loopback:
+    if settings.token is None and not is_loopback(address):
         log.warning("listening beyond loopback with no token: whoever reaches this port can use it; set TRIO_TOKEN")
 
 
@@ -92,11 +93,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(number, lambda *_: runtime.stop())
     address, port = listener.getsockname()[:2]
     warn_if_exposed(address, settings)
+    runtime.listens_on_loopback = is_loopback(address)
     health = runtime.health()
     if settings.backend == "auto" and health.backend != "cuda":
         log.info("no GPU: %s", backends.probe("cuda"))
     host = f"[{address}]" if ":" in address else address
     log.info("trio-gpu %s serves http://%s:%d with %s (%s)", __version__, host, port, health.backend, health.detail)
+    log.info("acquisitions are kept in %s", settings.data_folder)
     _tune_memory()
     server.run([listener])
     return server.exit_code()

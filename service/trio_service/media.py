@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fastapi import Request
 
-from trio_gpu.interface import ARROW, container_of
+from trio_gpu.interface import ARROW, SERVED, container_of
 
 from .refusals import Refusal
 
@@ -12,14 +12,13 @@ JSON, CSV, NPZ, ANY_FILE = "application/json", "text/csv", "application/x-npz", 
 PARTS, LINES = "multipart/form-data", "application/x-ndjson"
 TABLES = (JSON, ARROW, CSV, NPZ)
 
-# The containers that each label admits. HDF5 can point at other files on the server, and neither it
-# nor MATLAB and PETSIRD state their unpacked size, so those are for the command line alone.
+# The containers that each label admits.
 _CONTAINERS = {
     JSON: ("json", "text"),
     CSV: ("text",),
     ARROW: ("arrow",),
     NPZ: ("npz",),
-    ANY_FILE: ("text", "arrow", "npz", "npy", "parquet", "root", "ldat"),
+    ANY_FILE: tuple(kind for kind in SERVED if kind != "json"),
 }
 _ALIASES = {"text/tab-separated-values": CSV, "application/npz": NPZ, "application/zip": NPZ}
 
@@ -44,7 +43,7 @@ def content_type(request: Request, known: Sequence[str] = tuple(_CONTAINERS)) ->
 
 
 def check_container(body: bytes) -> str:
-    if (kind := container_of(body)) not in (*_CONTAINERS[ANY_FILE], *_CONTAINERS[JSON]):
+    if (kind := container_of(body)) not in SERVED:
         raise Refusal(415, f"the service does not read {kind} files; send them as Parquet, Arrow or CSV", "body")
     return kind
 

@@ -93,7 +93,7 @@ class ReconstructQuery(EventsQuery):
     block_readout: bool = Field(False, description="Fit triples in a gapless ring as a real detector's, like singles.")
 
 
-class SharedImageQuery(EventsQuery):
+class ImageChoices(Strict):
     voxel_mm: Length = ImageOptions.voxel_mm
     fov_mm: str = Field("200,200,200", max_length=100, description="X,Y,Z, or auto")
     centre_mm: str = Field("0,0,0", max_length=100, description="X,Y,Z")
@@ -114,12 +114,12 @@ class SharedImageQuery(EventsQuery):
     half_life_s: float | None = Field(None, gt=0, lt=1e18)
 
 
-class ImageQuery(SharedImageQuery):
+class ActivityChoices(ImageChoices):
     method: Literal["mlem", "histogram"] = "mlem"
     photons: int = Field(3, ge=2, le=3)
 
 
-class RatioQuery(SharedImageQuery):
+class RatioChoices(ImageChoices):
     voxel_mm: Length = RATIO_DEFAULTS["voxel_mm"]
     iterations: int = Field(RATIO_DEFAULTS["iterations"], ge=1)
     subsets: int = Field(RATIO_DEFAULTS["subsets"], ge=1, le=256)
@@ -129,6 +129,44 @@ class RatioQuery(SharedImageQuery):
     )
     calibrate_label: int | None = Field(None, ge=-(2**24), le=2**24, description="A region whose fraction is known.")
     calibrate_fraction: float | None = Field(None, gt=0, lt=1)
+
+
+class ImageQuery(ActivityChoices, EventsQuery):
+    pass
+
+
+class RatioQuery(RatioChoices, EventsQuery):
+    pass
+
+
+class JobChoices(Strict):
+    min_probability: Probability | None = None
+    isotope: str | None = Field(None, max_length=40, description="By default the acquisition's own.")
+
+
+class ImageJob(ActivityChoices, JobChoices):
+    pass
+
+
+class RatioJob(RatioChoices, JobChoices):
+    pass
+
+
+class QuickQuery(Strict):
+    quick: bool | None = Field(None, description="The histogram of what has come so far, with no correction.")
+    photons: int = Field(3, ge=2, le=3)
+    voxel_mm: Length = 4
+    fov_mm: str = Field("auto", max_length=100, description="X,Y,Z, or auto")
+    centre_mm: str = Field("0,0,0", max_length=100, description="X,Y,Z")
+    smooth_fwhm_mm: float = Field(0, ge=0, le=100)
+
+
+class OpenQuery(ReconstructQuery):
+    name: str = Field("", max_length=200, description="To list it under.")
+    key: str = Field("", max_length=200, description="Any text by which its sender finds it again.")
+    most_pairs: int | None = Field(
+        None, ge=1, le=32_000_000, description="By default 2 million, or 10 for each triple."
+    )
 
 
 Phantom = Literal["point", "two-points", "sphere-in-cylinder", "hot-rods"]
@@ -196,7 +234,7 @@ class Chi2Histogram(BaseModel):
     above: int
 
 
-class ImageSummary(Provenance):
+class ImageAnswer(Provenance):
     shape: list[int]
     events_used: int
     mean_error_mm: float | None
@@ -205,10 +243,7 @@ class ImageSummary(Provenance):
     image_seconds: float
     nifti_gz_base64: str
     dicom_zip_base64: str | None = Field(None, description="If it was asked for. It holds the patient's details.")
-    view: dict[str, Any] | None = Field(description="Only in application/x-ndjson: the volumes, for a viewer.")
-
-
-class ImageAnswer(ImageSummary):
+    view: dict[str, Any] | None = Field(description="The volumes, for a viewer: as ndjson, or of an acquisition.")
     png_base64: str
 
 
@@ -220,10 +255,64 @@ class RegionAnswer(BaseModel):
     map_shift_error: float | None = Field(None, description="About what a 2 mm shift of the map would change.")
 
 
-class RatioAnswer(ImageSummary):
+class RatioAnswer(ImageAnswer):
     sigma_nifti_gz_base64: str
     activity_nifti_gz_base64: str
+    regions_csv_base64: str
     regions: list[RegionAnswer]
+
+
+class QuickAnswer(BaseModel):
+    shape: list[int]
+    events_used: int
+    next_batch: int = Field(description="The image holds all batches before it.")
+    view: dict[str, Any]
+
+
+class JobStatus(BaseModel):
+    state: Literal["queued", "running", "done", "failed"]
+    step: str | None = None
+    share: float | None = Field(default=None, description="Of that step.")
+    seconds: float | None = Field(default=None, description="Since it was started.")
+    error: str | None = None
+
+
+class Received(BaseModel):
+    next_batch: int = 0
+    rows_received: int = Field(0, description="Singles, hits or triples.")
+    bytes_received: int = Field(0, description="Of a file that comes in parts.")
+    last_digest: str = Field("", description="Of the last batch: its length, and a checksum of its ends.")
+    triples: int = 0
+    is_closed: bool = False
+
+
+class BatchAnswer(Received):
+    was_repeat: bool
+
+
+class AcquisitionSummary(Received):
+    id: str
+    name: str = ""
+    opened_at: str = ""
+    changed_at: str = ""
+    bytes_on_disk: int
+    is_kept_whole: bool = Field(False, description="Its file cannot be read in parts, and is read when it is closed.")
+    error: str | None = Field(None, description="Why it cannot be read.")
+
+
+class AcquisitionList(BaseModel):
+    acquisitions: list[AcquisitionSummary]
+    max_acquisitions: int
+    max_data_bytes: int
+    max_body_bytes: int
+
+
+class AcquisitionAnswer(AcquisitionSummary, Provenance):
+    account: dict[str, Any] = Field(description="The fields of the library's account.")
+    chi2_histogram: Chi2Histogram
+    history: list[list[float]] = Field(description="Rows of the scan's seconds, and its singles and triples by then.")
+    maps: list[str]
+    jobs: dict[str, JobStatus]
 
 
 class Health(BaseModel):

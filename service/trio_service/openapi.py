@@ -15,6 +15,7 @@ _CSV_EXAMPLE = (
 _REFUSALS = {
     400: "The body is malformed.",
     401: "The token is missing or wrong.",
+    403: "The request comes from another site.",
     406: "Accept allows no type that is offered.",
     408: "The upload stalled.",
     413: "The body is too large: split it.",
@@ -45,6 +46,26 @@ def event_body(parts: Sequence[str], example: dict[str, Any] = EXAMPLE) -> dict[
     }
     content[media.PARTS] = _parts(parts)
     return {"requestBody": {"required": True, "content": content}}
+
+
+def batch_body() -> dict[str, Any]:
+    content = event_body(())["requestBody"]["content"]
+    del content[media.PARTS]
+    content[media.JSON]["example"] = {name: EXAMPLE[name] for name in ("positions_mm", "times_ps", "energies_kev")}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def map_body() -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": {media.ANY_FILE: _FILE}}}
+
+
+def acquisition_refusals() -> dict[int | str, dict[str, Any]]:
+    texts = _REFUSALS | {
+        404: "There is no such acquisition, or no such result.",
+        409: "The batch is out of turn, the acquisition is closed, or there are too many.",
+        507: "The disk is full, or the acquisitions are at their limit.",
+    }
+    return {status: {"model": ErrorAnswer, "description": text} for status, text in texts.items()}
 
 
 def answers(kinds: Iterable[str]) -> dict[int | str, dict[str, Any]]:

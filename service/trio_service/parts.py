@@ -12,7 +12,8 @@ from .refusals import Refusal
 
 SCANNER_PARTS = ("scanner", "crystals", "mask")
 EVENT_PARTS = ("events", *SCANNER_PARTS)
-IMAGE_PARTS = (*EVENT_PARTS, "mu_map", "ct", "regions")
+MAP_PARTS = ("mu_map", "ct", "regions")
+IMAGE_PARTS = (*EVENT_PARTS, *MAP_PARTS)
 
 
 def split_parts(request: Request, body: bytes, names: Sequence[str]) -> dict[str, bytes]:

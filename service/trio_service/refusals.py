@@ -10,7 +10,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from trio_gpu import BackendError, InputError, MissingExtraError
-from trio_gpu.values.errors import BusyError, TooLargeError
+from trio_gpu.values.errors import BusyError, ConflictError, TooLargeError
 
 from .advice import for_service
 
@@ -46,6 +46,12 @@ def as_refusal(error: Exception) -> Refusal:
             return invalid(error.errors())
         case HTTPException():
             return Refusal(error.status_code, error.detail, None, error.headers)
+        case ConflictError():
+            return Refusal(409, str(error), "number")
+        case OSError():
+            return Refusal(
+                507, f"the service cannot use its disk ({error.strerror or 'an error'}), so nothing was changed"
+            )
         case InputError():
             return Refusal(
                 413 if isinstance(error, TooLargeError) else 422, for_service(str(error)), error.field or "body"
@@ -68,5 +74,6 @@ KNOWN = (
     BackendError,
     BusyError,
     MemoryError,
+    OSError,
 )
 HANDLERS: dict[Any, Any] = dict.fromkeys(KNOWN, _answer)

@@ -1,4 +1,4 @@
-"""What the routes share: the backend, the worker threads and the metrics. No request leaves state here."""
+"""What the routes share: the backend, the worker threads, the acquisitions and the metrics."""
 
 import asyncio
 import threading
@@ -17,9 +17,11 @@ from trio_gpu.values.scanner_values import as_scanner
 from trio_gpu.values.threads import core_count
 
 from .intake import Budget
+from .jobs import Jobs
 from .models import Health
 from .refusals import Refusal
 from .settings import Settings
+from .shelf import Shelf
 
 T = TypeVar("T")
 _MOST_SLOW_JOBS = 3
@@ -41,6 +43,9 @@ class Runtime:
         self._ending = threading.Event()
         self._batches = ThreadPoolExecutor(min(max(core_count(), 2), 4), "trio-batch")
         self._slow, self._slow_jobs = ThreadPoolExecutor(1, "trio-image"), 0
+        self._looking = ThreadPoolExecutor(2, "trio-look")
+        self.shelf, self.jobs = Shelf(settings), Jobs(settings)
+        self.listens_on_loopback = True
 
         self.registry = registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=registry)
@@ -81,11 +86,23 @@ class Runtime:
 
     def cancel_all(self) -> None:
         self._ending.set()
+        self.jobs.cancel_all()
+
+    async def look(self, request: Request, work: Callable[[], T]) -> T:
+        """For those who watch an acquisition. They have their own threads, so that no batch waits for them."""
+        return await self._on(self._looking, request, work)
 
     async def compute(self, request: Request, work: Callable[[], T], slow: bool = False) -> T:
         """Run off the event loop, until the client leaves. Images and simulations have their own thread."""
         if slow and self._slow_jobs >= _MOST_SLOW_JOBS:
             raise Refusal(503, "the service is busy with other images; retry shortly")
+        self._slow_jobs += slow
+        try:
+            return await self._on(self._slow if slow else self._batches, request, work)
+        finally:
+            self._slow_jobs -= slow
+
+    async def _on(self, threads: ThreadPoolExecutor, request: Request, work: Callable[[], T]) -> T:
         abandoned = threading.Event()
 
         def run() -> T:
@@ -102,8 +119,7 @@ class Runtime:
             abandoned.set()
             job.cancel()  # if it has not begun
 
-        job = (self._slow if slow else self._batches).submit(run)
-        self._slow_jobs += slow
+        job = threads.submit(run)
         result, watch = asyncio.wrap_future(job), asyncio.ensure_future(_disconnection(request))
         watch.add_done_callback(leave)
         try:
@@ -114,6 +130,5 @@ class Runtime:
         finally:
             watch.cancel()
             result.add_done_callback(lambda done: done.cancelled() or done.exception())  # nobody else will look
-            self._slow_jobs -= slow
             if self.health().status == "failed":
                 self.stop()  # only a new process can use the GPU again, and Docker restarts none for ill health

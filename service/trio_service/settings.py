@@ -1,5 +1,7 @@
 """The service's settings. Each is read from the environment, as TRIO_ and its name in capitals."""
 
+import os
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr
@@ -15,6 +17,11 @@ class Settings(BaseSettings):
     backend: Literal["auto", "cuda", "native", "numpy"] = "auto"
     threads: PositiveInt | None = None
     scanner: str = "quadra"
+    allowed_hosts: str | None = None
+
+    data_dir: Path | None = None
+    max_acquisitions: PositiveInt = 100
+    max_data_bytes: PositiveInt = 50 << 30
 
     max_body_bytes: PositiveInt = 256 << 20
     max_bytes_in_flight: PositiveInt = 512 << 20
@@ -32,3 +39,8 @@ class Settings(BaseSettings):
     def body_limit(self) -> int:
         """A body that could never be admitted is too large, not worth a retry."""
         return min(self.max_body_bytes, self.max_bytes_in_flight)
+
+    @property
+    def data_folder(self) -> Path:
+        own = Path(os.environ.get("XDG_DATA_HOME") or os.path.expanduser("~/.local/share"), "trio-gpu", "acquisitions")
+        return Path(os.path.expanduser(self.data_dir or own)).absolute()

@@ -15,7 +15,7 @@ from measure_geant4 import CASES
 from serving import table_body
 
 from trio_gpu import InputError, check_files, image_files, reconstruct, write_events
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 RING = brain_ring()
 pytestmark = pytest.mark.filterwarnings("ignore::trio_gpu.InputWarning")

@@ -19,7 +19,7 @@ from serving import arrow_body, serve, table_body
 
 from trio_gpu import simulate
 from trio_gpu.formats.schema import event_table
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 ANY_FILE, ROWS, LONG_ID = "application/octet-stream", 20_000, "x" * 10_000
 ONE = simulate(1)

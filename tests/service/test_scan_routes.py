@@ -16,7 +16,7 @@ from serving import arrow_body, serve, table_body
 
 from trio_gpu import Client, InputWarning, reconstruct, simulate
 from trio_gpu.simulation import Point
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 SCAN = "/v1/simulate-scan?seconds=0.04&three_photon_fraction=0.2&scanner=quadra-10pct-fwhm"
 JSON, LINES = "application/json", "application/x-ndjson"

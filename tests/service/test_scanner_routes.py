@@ -12,7 +12,7 @@ from scanners import BARREL, table_of, with_columns
 from serving import table_body
 
 from trio_gpu import Client, Scanner, reconstruct, simulate, simulate_scan
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 SCANNER = with_columns(BARREL, crystal=5 * np.arange(BARREL.geometry.count))
 TOML = b'crystals = "tables/c.csv"\nenergy_fwhm_at_511 = 0.1\nintrinsic_mbq = 0'

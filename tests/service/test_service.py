@@ -18,7 +18,7 @@ from soak import json_body
 
 from trio_gpu import Client, Events, Scanner, ServiceError, __version__, make_image, reconstruct, simulate
 from trio_gpu.formats.schema import event_table
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 JSON, CSV, NPZ = "application/json", "text/csv", "application/x-npz"
 EVENTS = simulate(200, seed=9)
@@ -214,5 +214,5 @@ def test_schemathesis_finds_no_5xx(tmp_path):
         options = "--checks not_a_server_error,response_schema_conformance --max-examples 40 --seed 1"
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{service.url}/openapi.json", *options.split()]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0 and "Tested: 10" in done.stdout, done.stdout[-6000:]
+        assert done.returncode == 0 and "Tested: 23" in done.stdout, done.stdout[-6000:]
         assert '"status": 5' not in service.log.read_text()

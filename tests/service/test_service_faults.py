@@ -20,7 +20,7 @@ from trio_service.main import warn_if_exposed
 from trio_service.settings import Settings
 
 from trio_gpu import Client, ServiceError, reconstruct, reconstruct_files, simulate, write_events
-from trio_gpu.workflows.client import ARROW
+from trio_gpu.workflows.connection import ARROW
 
 EVENTS = simulate(20_000)
 SMALL = json_body(EVENTS[:3])
@@ -174,5 +174,5 @@ def test_a_restart_in_mid_file_changes_nothing(tmp_path, trio):
 def test_32_clients_for_a_while():
     with serve(max_bytes_in_flight=32 << 20) as service:
         outcomes, health, memory = soak(service, 32, 6)
-    assert outcomes["correct"] > 32 and set(outcomes) == {"correct", "busy", "left"}
+    assert outcomes["correct"] > 32 and set(outcomes) - {"acquired"} == {"correct", "busy", "left"}
     assert len(health) > 3 and max(memory) < 1000

@@ -14,12 +14,12 @@ from .arguments import Parser, print_warning, printable
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from . import calibrate, diagnose, image, reconstruct, scan, scanner, simulate, study
+    from . import calibrate, diagnose, image, reconstruct, scan, scanner, send, simulate, study
 
     parser = Parser(prog="trio", description="Vertices and images from three-photon PET events, in mm, ps and keV.")
     parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (reconstruct, image, scanner, calibrate, scan, simulate, study, diagnose):
+    for module in (reconstruct, image, send, scanner, calibrate, scan, simulate, study, diagnose):
         module.register(commands)
     arguments = parser.parse_args(argv)
     with warnings.catch_warnings():

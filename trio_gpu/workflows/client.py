@@ -2,27 +2,25 @@
 
 import dataclasses
 import json
-import random
-import time
+import math
 from typing import Any
-from urllib.parse import urlencode
 
 import pyarrow as pa
-import urllib3
 
 from ..fit.solver import withdraw_coarse
+from ..formats.options import ReadOptions
 from ..formats.schema import vertices_from
-from ..values.checks import whole_number
+from ..inputs.reader import Reader
+from ..values.checks import number_within, whole_number
 from ..values.errors import InputError, ServiceError
 from ..values.events import Events, split
 from ..values.scanner import Scanner, brief_values
-from ..values.scanner_values import ScannerLike
+from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.selection import SelectLike, as_selection
 from ..values.vertices import Vertices, join
 from .batch import ABSENT, given_events, warn_of
-
-ARROW = "application/vnd.apache.arrow.stream"
-_TRANSIENT = (408, 429, 502, 503, 504)
+from .connection import ARROW, Connection, arrow_body, reason_of
+from .sending import Sender, Sent, growing_path, reading_query
 
 
 class Client:
@@ -37,41 +35,17 @@ class Client:
         retry_seconds: float = 60,
         timeout_seconds: float = 120,
     ) -> None:
-        if not url.startswith(("http://", "https://")):
-            raise InputError(f"the service's URL must start with http:// or https://, not {url!r}", "url")
-        self._url, self._retry_seconds = url.rstrip("/"), retry_seconds
-        self._batch_events = whole_number("batch_events", batch_events, 1)
-        headers = {"Content-Type": ARROW, "Accept": ARROW} | ({"Authorization": f"Bearer {token}"} if token else {})
-        timeout = urllib3.Timeout(connect=5, read=timeout_seconds)
-        self._pool = urllib3.PoolManager(headers=headers, retries=False, timeout=timeout)
+        self._connection = Connection(url, token, retry_seconds, timeout_seconds)
+        self._url, self._batch_events = self._connection.url, whole_number("batch_events", batch_events, 1)
 
-    def _post(self, query: str, body: Any) -> Any:
-        deadline, pause = time.monotonic() + self._retry_seconds, 0.1
-        while True:
-            wait = pause * random.uniform(1, 1.5)
-            try:
-                response = self._pool.request("POST", f"{self._url}/v1/reconstruct?{query}", body=body)
-                if response.status not in _TRANSIENT:
-                    return response
-                cause, asked = _reason(response), response.headers.get("Retry-After", "")
-                wait += int(asked) if asked.isdigit() else 0
-            except urllib3.exceptions.HTTPError as error:
-                cause = str(error.__cause__ or error)
-            if time.monotonic() + wait > deadline:
-                raise ServiceError(f"gave up on {self._url} after {self._retry_seconds:g} s: {cause}")
-            time.sleep(wait)
-            pause = min(2 * pause, 3)
-
-    def _batch(self, query: str, events: Events) -> list[Vertices]:
-        table, sink = events.to_arrow(), pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as stream:
-            stream.write_table(table)
-        response = self._post(query, memoryview(sink.getvalue()).cast("B"))
+    def _batch(self, query: dict[str, Any], events: Events) -> list[Vertices]:
+        body = arrow_body(events.to_arrow())
+        response = self._connection.request("POST", "/v1/reconstruct", query, body, Content_Type=ARROW, Accept=ARROW)
         if response.status == 413 and len(events) > 1:
             self._batch_events = min(self._batch_events, -(-len(events) // 2))
             return self._batches(query, events)
         if response.status != 200:
-            raise ServiceError(f"{self._url} refused the batch: {_reason(response)}")
+            raise ServiceError(f"{self._url} refused the batch: {reason_of(response)}")
         try:
             found = vertices_from(pa.ipc.open_stream(response.data).read_all(), response.headers["X-Trio-Backend"])
         except (pa.ArrowException, OSError, KeyError, InputError) as error:
@@ -80,7 +54,7 @@ class Client:
             raise ServiceError(f"{self._url} answered {len(events)} events with {len(found)} vertices")
         return [found]
 
-    def _batches(self, query: str, events: Events) -> list[Vertices]:
+    def _batches(self, query: dict[str, Any], events: Events) -> list[Vertices]:
         parts = list(split([events], self._batch_events)) or [events]
         return [found for part in parts for found in self._batch(query, part)]
 
@@ -88,8 +62,7 @@ class Client:
         """A crystal table is too long for the query, and goes in each batch's metadata."""
         in_body = scanner if scanner and scanner.crystals else None
         options["scanner"] = json.dumps(brief_values(scanner)) if scanner and not in_body else None
-        query = urlencode({name: value for name, value in options.items() if value is not None})
-        return join(self._batches(query, Events(*events.arrays, scanner=in_body)))
+        return join(self._batches(options, Events(*events.arrays, scanner=in_body)))
 
     def fit(
         self, arrays: tuple[Any, Any, Any], scanner: Scanner, method: str, iterations: int, block_readout: bool = False
@@ -121,9 +94,37 @@ class Client:
         warn_of(found.warnings)
         return dataclasses.replace(found, labels=events.labels, threshold_kev=events.threshold_kev)
 
+    def send(
+        self,
+        inputs: Any,
+        scanner: ScannerLike | None = None,
+        *,
+        name: str | None = None,
+        acquisition: str | None = None,
+        follow: bool = False,
+        idle_seconds: float = 60,
+        close: bool = True,
+        min_probability: float | None = None,
+        select: SelectLike | None = None,
+        most_pairs: int | None = None,
+        progress: bool = False,
+        **read_options: Any,
+    ) -> Sent:
+        """Send a scan to an acquisition, and give its `id` and `account`. docs/acquisitions.md describes it.
 
-def _reason(response: Any) -> str:
-    try:
-        return f"{response.status}: {response.json()['error']['message']}"
-    except (ValueError, KeyError, TypeError):
-        return f"HTTP {response.status}"
+        `inputs` are files, a table, a simulated scan, or one pipe. With `follow`, one file is sent as it grows, until
+        it has not for `idle_seconds`. The same call goes on where it broke off. `acquisition` is the id of one that is
+        open already. `read_options` are those of `EventReader`.
+        """
+        given, selection = None if scanner is None else as_scanner(scanner), as_selection(select or "none")
+        query = reading_query(ReadOptions(**read_options))
+        query |= {"name": name, "min_probability": min_probability, "most_pairs": most_pairs}
+        query["select"] = select and (json.dumps(selection.limits()) if selection else "none")
+        sender = Sender(self._connection, query, given, acquisition, progress)
+        if path := growing_path(inputs, follow):
+            sender.send_bytes(path, number_within("idle_seconds", idle_seconds, 0, math.inf) if follow else 0)
+        else:
+            sender.send_files(lambda: Reader.of_inputs(inputs, given, read_options))
+        sent = sender.end(close)
+        warn_of(sent.account.warnings)
+        return sent
