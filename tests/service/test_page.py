@@ -12,10 +12,10 @@ from conftest import HERE, require
 from playwright.sync_api import expect, sync_playwright
 from scanners import BARREL, table_of
 from series import PATIENT, write_series, zipped
-from serving import serve
+from serving import serve, table_body
 
 from trio_gpu import Events, Scanner, simulate, simulate_scan, write_events
-from trio_gpu.simulation import Point
+from trio_gpu.simulation import Cylinder, Point
 
 expect.set_options(timeout=90_000)
 
@@ -142,6 +142,70 @@ def test_a_real_scan_shows_its_cut_flow_and_a_mistake_its_banner(page, service, 
     write_events(Events(events.positions_mm, events.times_ps, events.energies_kev[:, ::-1]), tmp_path / "e.csv")
     drop(page, "e.csv", (tmp_path / "e.csv").read_text())
     expect(page.locator("#warnings")).to_contain_text("not in the order of their hits")
+
+
+def test_the_wheel_slices_and_zooms(page, service):
+    page.goto(service.url)
+    page.select_option("#phantom", "point")
+    page.select_option("#method", "histogram")
+    page.fill("#n", "2000")
+    page.fill("#fov_mm", "100,100,100")
+    page.click("#run")
+    expect(page.locator("#image-unit")).to_have_text("vertices")
+    slice = page.locator("#image-panel .transverse")
+    z_mm = float(slice.locator("output").inner_text().split()[1])
+    page.hover("#transverse")
+    page.mouse.wheel(0, -100)
+    expect(slice.locator("output")).to_have_text(f"z {z_mm + 2:g} mm")
+    page.fill("#zoom", "1")
+    left, right = (int(slice.locator("figcaption").inner_text().replace(",", "").split()[k]) for k in (2, 4))
+    assert right - left == 50 and page.locator("#image-ticks span").count() == 5
+
+
+@pytest.mark.slow
+def test_a_file_goes_in_parts_and_its_fraction_survives_a_reload(page, tmp_path):
+    options = {"activity_mbq": 2, "seconds": 0.15, "three_photon_fraction": 0.3, "water_cylinder": (40, 80)}
+    scan = simulate_scan(Cylinder(40, 80), BARREL, **options, truth=False, output=tmp_path / "<b>.arrow")
+    scan.mu_map(4).save(tmp_path / "mu.nii.gz")
+    with serve(max_body_bytes=5_000_000, token="sesame") as service:
+        page.goto(service.url)
+        page.fill("#token", "sesame")
+        page.check("#from-file")
+        page.set_input_files("#file", tmp_path / "<b>.arrow")
+        page.set_input_files("#map", tmp_path / "mu.nii.gz")
+        page.select_option("#what", "ratio")
+        page.fill("#voxel_mm", "8")
+        page.fill("#iterations", "2")
+        page.click("#run")
+        expect(page.locator("#job")).to_be_visible()
+        page.reload()
+        expect(page.locator("#acquisitions")).to_contain_text("<b>.arrow")
+        expect(page.locator("#fractions")).to_contain_text("The whole", timeout=240_000)
+        assert float(page.inner_text("#fractions td + td").split()[0]) == pytest.approx(30, rel=0.1)
+        expect(page.locator("#sigma-transverse")).to_be_visible()
+        expect(page.locator("#flow")).to_contain_text("split photon")
+        for button in ("#get-sigma", "#get-regions"):
+            with page.expect_download() as download:
+                page.click(button)
+            download.value.save_as(tmp_path / download.value.suggested_filename)
+        assert np.nanmedian(nibabel.load(tmp_path / "fraction.sigma.nii.gz").get_fdata()) < 0.2
+        assert (tmp_path / "fraction.regions.csv").read_text().startswith("label,fraction,sigma")
+        page.on("dialog", lambda dialog: dialog.accept())
+        page.click("#delete")
+        expect(page.locator("#shelf")).to_be_hidden()
+
+
+def test_an_open_acquisition_is_followed(page, service):
+    table = simulate_scan(Point(), BARREL, activity_mbq=1, seconds=0.1, three_photon_fraction=0.3).to_arrow()
+    id = service.ask("POST", "").json()["id"]
+    page.goto(f"{service.url}/#{id}")
+    for number, rows in enumerate((table[:50_000], table[50_000:])):
+        service.ask("PUT", f"/{id}/batches/{number}", table_body(rows))
+        expect(page.locator("#flow")).to_contain_text(f"Singles{len(table) if number else 50_000:,}")
+        expect(page.locator("#viewer")).to_be_visible()
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.click("#close")
+    expect(page.locator("#rates")).to_contain_text("closed")
 
 
 def test_the_openapi_example_runs_offline(page, service):

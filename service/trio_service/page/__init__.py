@@ -11,7 +11,7 @@ from fastapi.responses import HTMLResponse
 
 @cache
 def _document() -> tuple[str, str]:
-    names = ("page.html", "page.css", "common.js", "viewer.js", "summary.js", "page.js")
+    names = ("page.html", "page.css", "common.js", "calls.js", "viewer.js", "summary.js", "acquisitions.js", "page.js")
     html, style, *scripts = (files(__name__).joinpath(name).read_text("utf-8") for name in names)
     script = "\n".join(scripts)
     style_hash, script_hash = (base64.b64encode(hashlib.sha256(t.encode()).digest()).decode() for t in (style, script))

@@ -1,5 +1,4 @@
 // The form, and the calls that it makes.
-const ARROW = "application/vnd.apache.arrow.stream", LINES = "application/x-ndjson";
 const FWHM_PER_ETA = (100 * 2.35482) / Math.sqrt(511); // in percent at 511 keV
 const SCANNER_LABELS = {
   crt_ps: "CRT (ps)",
@@ -10,75 +9,8 @@ const SCANNER_LABELS = {
   rings: "Rings",
   crystals_per_ring: "Crystals per ring",
 };
-let shown = null; // the events, options and answer behind the result on the page
-let running = null; // what cancels the job under way
-
-async function call(path, query = {}, { accept = "application/json", method = "POST", body, type, name } = {}) {
-  const headers = { Accept: accept, ...(type && { "Content-Type": type }) };
-  if ($("token").value) headers.Authorization = `Bearer ${$("token").value.trim()}`;
-  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value !== ""));
-  let response;
-  try {
-    response = await fetch(`${path}?${given}`, { method, headers, body, signal: running?.signal });
-  } catch {
-    throw new Error("The service cannot be reached, or the file cannot be read. Is trio-serve still running?");
-  }
-  if (response.ok) return response;
-  if (response.status === 401) {
-    $("token-box").hidden = false;
-    throw new Error($("token").value ? "That token is wrong." : "Enter this service's token first.");
-  }
-  throw refusal(await response.json().catch(() => null), name, response.status);
-}
-
-function refusal(answer, name, status) {
-  const message = answer?.error?.message ?? `The service answered with status ${status}.`;
-  return new Error(message.replace(/^body/, () => name ?? "The events"));
-}
-
-async function* linesOf(response) {
-  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  let pieces = [];
-  for (let read = await reader.read(); !read.done; read = await reader.read()) {
-    const [first, ...others] = read.value.split("\n");
-    pieces.push(first);
-    for (const next of others) {
-      yield JSON.parse(pieces.join(""));
-      pieces = [next];
-    }
-  }
-}
-
-// Runs one job at a time, shows what it is doing and for how long, and shows its error in words.
-async function busy(job) {
-  const began = Date.now();
-  let doing = "";
-  const tick = () => ($("doing").textContent = `${doing}… ${Math.round((Date.now() - began) / 1000)} s`);
-  const lock = (locked) => {
-    $("working").hidden = $("cancel").hidden = !locked;
-    for (const button of document.querySelectorAll("button:not(#cancel)")) button.disabled = locked;
-  };
-  const say = (text, share) => {
-    doing = text;
-    if (share === undefined) $("progress").removeAttribute("value");
-    else $("progress").value = share;
-    tick();
-  };
-  const timer = setInterval(tick, 500);
-  $("error").hidden = $("cancelled").hidden = true;
-  running = new AbortController();
-  lock(true);
-  try {
-    await job(say);
-  } catch (error) {
-    $("error").textContent = error.message;
-    $(running.signal.aborted ? "cancelled" : "error").hidden = false;
-  } finally {
-    clearInterval(timer);
-    running = null;
-    lock(false);
-  }
-}
+const MOST_AT_ONCE = 64 << 20; // bytes. A larger file goes to an acquisition
+let shown = null; // the answer on the page, its name, and how to fetch its vertices
 
 async function loadScanners() {
   if ($("scanner").length > 1) return;
@@ -117,12 +49,6 @@ function chosenScanner() {
   return { option: JSON.stringify({ ...values, energy_fwhm_at_511: percent / 100 }), parts: {} };
 }
 
-function download(name, blob) {
-  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(blob), download: name });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60000);
-}
-
 const valuesOf = (...ids) => Object.fromEntries(ids.filter((id) => !$(id).disabled).map((id) => [id, $(id).value]));
 
 // The parts of the body, by the origin that was chosen.
@@ -140,7 +66,7 @@ async function chosenParts(scanner, say) {
     const parts = { events: await fetched("v1/simulate-scan", scan, ARROW), mu_map: await fetched("v1/simulate-scan", scan, "application/gzip") };
     return [`A simulated scan in water: ${subject}`, $("correct").checked ? parts : { events: parts.events }];
   }
-  const parts = { events: $("file").files[0], [$("map-kind").value]: $("map").files[0], regions: $("regions").files[0] };
+  const parts = { events: $("file").files[0], ...chosenMaps() };
   if (!parts.events) throw new Error("Choose or drop an event file first.");
   return [parts.events.name, parts];
 }
@@ -151,20 +77,40 @@ function placing() {
   return { ...valuesOf("map_axes", "map_shift_mm"), align_map: $("align_map").checked, frame, dicom: wanted === "dicom" };
 }
 
-async function makeImage(say) {
-  $("empty").hidden = $("viewer").hidden = $("summary").hidden = $("warnings").hidden = true;
+function clearResult() {
+  $("empty").hidden = $("regions-box").hidden = $("viewer").hidden = $("summary").hidden = $("warnings").hidden = true;
   $("subject").textContent = "";
   view.pinned = false;
+}
+
+function imageOptions() {
+  const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
+  if ($("what").value !== "ratio") options.photons = $("what").value;
+  return $("from-file").checked || $("from-acquisition").checked ? { ...options, ...placing() } : options;
+}
+
+const chosenMaps = () => ({ [$("map-kind").value]: $("map").files[0], regions: $("what").value === "ratio" && $("regions").files[0] });
+
+async function makeImage(say) {
+  if ($("from-acquisition").checked) return startJob(say);
+  follow(null);
   say("Connecting");
   await loadScanners();
   const scanner = chosenScanner(), fit = { scanner: scanner.option, ...valuesOf("select", "min_probability") };
   if ($("from-file").checked) Object.assign(fit, valuesOf("units", "isotope"), { smear: $("smear").checked });
-  const [subject, chosen] = await chosenParts(scanner, say), ratio = $("what").value === "ratio";
-  const parts = { ...chosen, ...scanner.parts }, body = formOf({ ...parts, regions: ratio && parts.regions });
-  const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
-  if (!ratio) options.photons = $("what").value;
-  if ($("from-file").checked) Object.assign(options, placing());
+  const [subject, parts] = await chosenParts(scanner, say), isFile = $("from-file").checked;
   $("subject").textContent = subject;
+  try {
+    if (!isFile || !($("keep").checked || parts.events.size > MOST_AT_ONCE)) return await imageAtOnce({ ...parts, ...scanner.parts }, fit, say);
+  } catch (error) {
+    if (!isFile || error.status !== 413) throw error;
+  }
+  await sendInParts(parts.events, fit, scanner.parts.scanner && formOf(scanner.parts), say);
+  return startJob(say);
+}
+
+async function imageAtOnce(parts, fit, say) {
+  const ratio = $("what").value === "ratio", body = formOf(parts), options = imageOptions();
   // Unless the user chose the voxels, they grow until the image is within the service's limits.
   for (let voxel = ratio ? 4 : 2; ; voxel *= 2) {
     try {
@@ -184,9 +130,9 @@ async function watchImage(ratio, parts, body, fit, options, say) {
     if (line.iteration === 0) say(options.align_map ? "Aligning the map" : body.has("mu_map") || body.has("ct") ? "Finding triples, and simulating scatter" : "Fitting vertices");
     else if (line.iteration) say(`Iteration ${line.iteration} of ${line.iterations}`, line.iteration / line.iterations);
     else {
-      shown = { parts, fit, answer: line, name: ratio ? "fraction" : "image" };
-      $("get-dicom").hidden = !line.dicom_zip_base64;
-      return showSummary(line);
+      const { events, scanner, crystals, mask } = parts, again = { accept: "text/csv", body: formOf({ events, scanner, crystals, mask }) };
+      shown = { answer: line, name: ratio ? "fraction" : "image", vertices: line.events_per_second !== null && (() => call("v1/reconstruct", fit, again)) };
+      return showSummary(line, shown);
     }
   }
   throw new Error("The service's answer broke off.");
@@ -197,6 +143,7 @@ function arrange() {
   for (const element of document.querySelectorAll("[data-with]")) {
     element.hidden = !element.dataset.with.split(" ").some((id) => $(id).checked || $(id).selected);
   }
+  $("run").textContent = $("what").value === "ratio" ? "Map the fraction" : "Make the image";
   $("values").hidden = $("scanner").value !== "values";
   $("toml").hidden = $("scanner").value !== "toml";
   $("method").disabled = $("what").value === "ratio";
@@ -213,14 +160,16 @@ $("form").addEventListener("submit", (event) => {
 $("cancel").addEventListener("click", () => running?.abort());
 $("get-vertices").addEventListener("click", () => busy(async (say) => {
   say("Fetching the vertices");
-  const { events, scanner, crystals, mask } = shown.parts;
-  const response = await call("v1/reconstruct", shown.fit, { accept: "text/csv", body: formOf({ events, scanner, crystals, mask }) });
-  download("vertices.csv", await response.blob());
+  download("vertices.csv", await (await shown.vertices()).blob());
 }));
-$("get-image").addEventListener("click", () => download(`${shown.name}.nii.gz`, new Blob([bytesOf(shown.answer.nifti_gz_base64)])));
-$("get-dicom").addEventListener("click", () => download(`${shown.name}.dicom.zip`, new Blob([bytesOf(shown.answer.dicom_zip_base64)])));
+for (const [id, [field, ending]] of Object.entries(DOWNLOADS)) {
+  $(id).addEventListener("click", () => download(shown.name + ending, new Blob([bytesOf(shown.answer[field])])));
+}
 $("form").addEventListener("input", arrange);
-$("token").addEventListener("change", () => loadScanners().catch(() => {}));
+$("token").addEventListener("change", () => {
+  sessionStorage.token = $("token").value;
+  loadScanners().catch(() => {});
+});
 for (const name of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(name, (event) => {
     event.preventDefault();
@@ -230,10 +179,13 @@ for (const name of ["dragover", "dragleave", "drop"]) {
     const target = named(/\.(toml|geom|hscan|lut)$/i) ? "toml" : named(/\.(nii|nii\.gz|mha|nrrd|zip)$/i) ? "map" : "file";
     $(target).files = event.dataTransfer.files;
     if (target === "toml") $("scanner").value = "toml";
-    else $("from-file").checked = true;
+    else if (target === "file" || !$("from-acquisition").checked) $("from-file").checked = true;
     arrange();
     if (target === "file") $("form").requestSubmit();
   });
 }
-arrange();
+$("token").value = sessionStorage.token ?? "";
+$("token-box").hidden = !$("token").value;
+follow(location.hash.slice(1) || null);
+watch();
 loadScanners().catch(() => {}); // a missing token shows its field; any other fault is told on the first run

@@ -1,4 +1,13 @@
 // What is shown around the viewer: warnings, the fit's quality, the cut flow and the run's figures.
+const DOWNLOADS = {
+  "get-image": ["nifti_gz_base64", ".nii.gz"],
+  "get-sigma": ["sigma_nifti_gz_base64", ".sigma.nii.gz"],
+  "get-activity": ["activity_nifti_gz_base64", ".activity.nii.gz"],
+  "get-regions": ["regions_csv_base64", ".regions.csv"],
+  "get-png": ["png_base64", ".png"],
+  "get-dicom": ["dicom_zip_base64", ".dicom.zip"],
+};
+
 function fillTable(table, rows) {
   table.replaceChildren();
   table.parentElement.hidden = !rows.length;
@@ -11,7 +20,7 @@ function fillTable(table, rows) {
 function fillList(list, texts) {
   list.replaceChildren();
   list.hidden = !texts.length;
-  for (const text of texts) add(list, "li", text.replace(/^body: /, ""));
+  for (const text of texts) add(list, "li", text.replace(/^(body|the acquisition): /, ""));
 }
 
 // The events beyond the range have a bar of their own, on the same scale.
@@ -43,7 +52,8 @@ function cutFlow({ sorting, counts }) {
   ];
 }
 
-function showSummary(answer) {
+// Of an image, a ratio or an acquisition. `result` has what can be downloaded.
+function showSummary(answer, result) {
   fillList($("warnings"), answer.warnings);
   fillList($("notes"), answer.notes);
   drawChi2(answer.chi2_histogram);
@@ -62,14 +72,16 @@ function showSummary(answer) {
   const facts = [
     ["Backend", answer.backend],
     ["Reading and fitting", answer.events_per_second && `${number(answer.events_per_second)} events/s`],
-    ["Imaging", `${number(answer.image_seconds, 2)} s`],
-    ["Voxels", `${answer.shape.join(" × ")}, of ${answer.view.voxel_mm} mm`],
-    ["Events in the image", number(answer.events_used)],
+    ["Imaging", answer.shape && `${number(answer.image_seconds, 2)} s`],
+    ["Voxels", answer.shape && `${answer.shape.join(" × ")}, of ${answer.view.voxel_mm} mm`],
+    ["Events in the image", answer.shape && number(answer.events_used)],
     ["Mean vertex error", answer.mean_error_mm && `${number(answer.mean_error_mm, 1)} mm`],
     ["Scanner", `CRT ${number(answer.scanner.crt_ps)} ps, ${number(answer.scanner.energy_eta * FWHM_PER_ETA, 1)}% FWHM, ${crystalsOf(answer.scanner)}`],
   ];
   fillTable($("facts"), facts.filter(([, value]) => value));
-  $("get-vertices").hidden = answer.events_per_second === null; // the file already held vertices
+  $("get-vertices").hidden = !result.vertices;
+  for (const [id, [field]] of Object.entries(DOWNLOADS)) $(id).hidden = !result.answer?.[field];
+  $("get-image").textContent = `${result.name === "fraction" ? "Fraction" : "Image"} (NIfTI)`;
   $("summary").hidden = false;
 }
 

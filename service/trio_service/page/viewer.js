@@ -1,17 +1,25 @@
-// Three linked slices. In each, the first axis runs to the right and the second upward, as in the PNG.
+// A panel of three linked slices for each volume. In a slice the first axis runs right and the second up, as in the PNG.
 const AXES = ["x", "y", "z"];
 const PLANES = { transverse: [0, 1], coronal: [0, 2], sagittal: [1, 2] };
 const HEAT = [[0, 0, 4], [87, 16, 110], [188, 55, 84], [249, 142, 9], [252, 255, 164]];
 const COOL = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
-const OVERLAYS = { mu_map: "μ-map", fraction: "Fraction" };
-const view = { shape: null, volumes: {}, tops: {}, cross: [0, 0, 0], pinned: false };
+const GREY = [[20, 20, 20], [255, 255, 255]];
+const NO_VALUE = [214, 218, 226], MU_TINT = [90, 200, 255], MOST_ZOOM = 16;
+const PANELS = {
+  image: { title: "Activity", colours: HEAT, factor: 1 },
+  fraction: { title: "Three-photon fraction", colours: COOL, factor: 100, unit: "%" },
+  sigma: { title: "Its standard error", colours: GREY, factor: 100, unit: "percentage points" },
+};
+const view = { shape: null, volumes: {}, tops: {}, cross: [0, 0, 0], pinned: false, zoom: 1, focus: [0.5, 0.5, 0.5] };
 
 const valueAt = (volume, [x, y, z]) => volume[x + view.shape[0] * (y + view.shape[1] * z)];
 const placeOf = (index) => index.map((k, axis) => view.first_mm[axis] + k * view.voxel_mm);
-const figure = (value) => (Number.isFinite(value) ? String(Number(value.toPrecision(6))) : "no value");
+const figure = (value, digits = 6) => (Number.isFinite(value) ? String(Number(value.toPrecision(digits))) : "no value");
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const canvasOf = (panel, plane) => $(panel === "image" ? plane : `${panel}-${plane}`);
 
 function colour(scale, level) {
-  const place = Math.min(Math.max(level, 0), 1) * (scale.length - 1), k = Math.min(Math.floor(place), scale.length - 2);
+  const place = clamp(level, 0, 1) * (scale.length - 1), k = Math.min(Math.floor(place), scale.length - 2);
   return scale[k].map((low, channel) => low + (place - k) * (scale[k + 1][channel] - low));
 }
 
@@ -26,48 +34,70 @@ function describe(index) {
   return [`${place} mm: ${figure(valueAt(image, index))} ${view.unit}`, ...more.filter(Boolean)].join("; ");
 }
 
-function drawPlane(name) {
-  const [across, up] = PLANES[name], [width, height] = [view.shape[across], view.shape[up]];
-  const canvas = Object.assign($(name), { width, height }), context = canvas.getContext("2d");
-  const pixels = context.createImageData(width, height), index = [...view.cross];
-  const span = $("window").value * view.tops.image, low = $("level").value * view.tops.image - span / 2;
-  const overlay = $("overlay").value, opacity = Number($("opacity").value);
+// The values at the two ends of a panel's colours.
+function rangeOf(panel) {
+  const top = view.tops[panel];
+  if (panel !== "image") return [0, top * $(`${panel}-top`).value];
+  return [-0.5, 0.5].map((side) => top * (Number($("level").value) + side * $("window").value));
+}
+
+function drawPixels(panel, plane) {
+  const [across, up] = PLANES[plane], [width, height] = [view.shape[across], view.shape[up]];
+  const context = Object.assign(canvasOf(panel, plane), { width, height }).getContext("2d");
+  const pixels = context.createImageData(width, height), index = [...view.cross], [low, high] = rangeOf(panel);
+  const mu = panel === "image" && view.volumes.mu_map, opacity = Number($("opacity").value);
   for (let row = 0; row < height; row++) {
     for (let column = 0; column < width; column++) {
       [index[across], index[up]] = [column, height - 1 - row];
-      let shade = colour(HEAT, (valueAt(view.volumes.image, index) - low) / span);
-      const over = view.volumes[overlay] ? valueAt(view.volumes[overlay], index) / view.tops[overlay] : NaN;
-      if (Number.isFinite(over)) {
-        const [tint, share] = overlay === "mu_map" ? [[90, 200, 255], opacity * Math.min(over, 1)] : [colour(COOL, over), opacity];
-        shade = shade.map((own, channel) => own + share * (tint[channel] - own));
-      }
-      pixels.data.set([...shade, 255], 4 * (row * width + column));
+      const value = valueAt(view.volumes[panel], index);
+      const shade = Number.isFinite(value) ? colour(PANELS[panel].colours, (value - low) / (high - low)) : NO_VALUE;
+      const share = mu ? opacity * Math.min(valueAt(mu, index) / view.tops.mu_map, 1) : 0;
+      pixels.data.set([...shade.map((own, channel) => own + share * (MU_TINT[channel] - own)), 255], 4 * (row * width + column));
     }
   }
   context.putImageData(pixels, 0, 0);
-  const [frame, caption] = [canvas.parentElement, canvas.closest("figure").querySelector("figcaption")];
-  frame.style.setProperty("--across", `${(100 * (view.cross[across] + 0.5)) / width}%`);
-  frame.style.setProperty("--up", `${(100 * (view.cross[up] + 0.5)) / height}%`);
-  frame.style.setProperty("--shape", width / height);
-  const [first, last] = [placeOf([0, 0, 0]), placeOf(view.shape.map((size) => size - 1))];
-  const range = (axis, arrow) => `${AXES[axis]} ${arrow} ${Math.round(first[axis])} to ${Math.round(last[axis])}`;
-  caption.textContent = `${range(across, "→")}, ${range(up, "↑")} mm`;
+}
+
+// The stretch of an axis that the zoom leaves in sight, as shares of its length.
+const inSight = (axis) => [0, 1].map((end) => view.focus[axis] + (end - view.focus[axis]) / view.zoom);
+
+function drawFrame(panel, plane) {
+  const [across, up] = PLANES[plane], through = 3 - across - up, canvas = canvasOf(panel, plane), slice = canvas.closest("figure");
+  const onScreen = (axis) => `${100 * view.zoom * ((view.cross[axis] + 0.5) / view.shape[axis] - inSight(axis)[0])}%`;
+  const styles = {
+    "--across": onScreen(across), "--up": onScreen(up), "--shape": view.shape[across] / view.shape[up], "--zoom": view.zoom,
+    "--focus": `${100 * view.focus[across]}% ${100 * (1 - view.focus[up])}%`,
+  };
+  for (const [name, value] of Object.entries(styles)) canvas.parentElement.style.setProperty(name, value);
+  const ends = (axis) => inSight(axis).map((share) => Math.round(view.first_mm[axis] + (share * view.shape[axis] - 0.5) * view.voxel_mm));
+  const range = (axis, arrow) => `${AXES[axis]} ${arrow} ${ends(axis).join(" to ")}`;
+  slice.querySelector("figcaption").textContent = `${range(across, "→")}, ${range(up, "↑")} mm`;
+  slice.querySelector("output").textContent = `${AXES[through]} ${figure(placeOf(view.cross)[through], 4)} mm`;
+  Object.assign(slice.querySelector("input"), { max: view.shape[through] - 1, value: view.cross[through] });
+}
+
+function drawColourBar(panel) {
+  const { factor, unit = view.unit } = PANELS[panel], [low, high] = rangeOf(panel), ticks = $(`${panel}-ticks`);
+  ticks.replaceChildren();
+  for (const share of [0, 0.25, 0.5, 0.75, 1]) add(ticks, "span", figure(factor * (low + share * (high - low)), 3));
+  $(`${panel}-unit`).textContent = unit;
 }
 
 function drawView() {
   if (!view.shape) return;
-  Object.keys(PLANES).forEach(drawPlane);
+  for (const panel of Object.keys(PANELS).filter((name) => name in view.volumes)) {
+    for (const plane of Object.keys(PLANES)) [drawPixels, drawFrame].forEach((draw) => draw(panel, plane));
+    drawColourBar(panel);
+  }
   $("crosshair").textContent = describe(view.cross);
-  const [level, span] = ["level", "window"].map((id) => $(id).value * view.tops.image), overlay = $("overlay").value;
-  const fraction = overlay === "fraction" ? ` The fraction runs from purple at 0 to yellow at ${(100 * view.tops.fraction).toPrecision(2)}%.` : "";
-  $("scale").textContent = `Black is ${+(level - span / 2).toPrecision(3)}, and white ${+(level + span / 2).toPrecision(3)} ${view.unit}.${fraction}`;
+  $("zoom").value = Math.log2(view.zoom);
 }
 
-// The level that few of the voxels with activity exceed, so that one noisy voxel does not darken the rest.
-function topOf(volume) {
+// The level that few of the voxels with a value exceed, so that one noisy voxel does not darken the rest.
+function topOf(volume, share = 0.995) {
   const most = volume.reduce((high, value) => (value > high ? value : high), 0);
   const active = volume.filter((value) => value > 0.02 * most).sort();
-  return active[Math.floor(0.995 * active.length)] || 1;
+  return active[Math.floor(share * active.length)] || 1;
 }
 
 // The activity's centre of mass; or its brightest voxel, where little lies at that centre.
@@ -85,48 +115,95 @@ function middleOf(image) {
 }
 
 // Takes a `view` of the service's. Until the user moves the crosshair, it follows the activity.
-function showView({ volumes_base64: volumes, ...grid }) {
+function showView({ volumes_base64: volumes, ...grid }, title = PANELS.image.title) {
   view.pinned &&= String(view.shape) === String(grid.shape);
   Object.assign(view, grid, { volumes: {}, tops: {} });
   for (const [name, text] of Object.entries(volumes)) {
     view.volumes[name] = new Float32Array(bytesOf(text).buffer);
-    view.tops[name] = topOf(view.volumes[name]);
+    view.tops[name] = topOf(view.volumes[name], name === "fraction" ? 0.999 : 0.995);
   }
-  if (!view.pinned) view.cross = middleOf(view.volumes.image);
-  const offered = Object.keys(OVERLAYS).filter((name) => name in volumes);
-  $("overlay").replaceChildren(new Option("None", ""), ...offered.map((name) => new Option(OVERLAYS[name], name)));
-  $("overlay").value = offered.at(-1) ?? "";
-  $("overlays").hidden = !offered.length;
+  if (!view.pinned) Object.assign(view, { cross: middleOf(view.volumes.image), zoom: 1 });
+  for (const panel of Object.keys(PANELS)) $(`${panel}-panel`).hidden = !(panel in volumes);
+  $("image-panel").querySelector("h3").textContent = title;
+  $("opacity").parentElement.hidden = !volumes.mu_map;
   $("viewer").hidden = false;
   drawView();
 }
 
 function moveTo(index) {
-  view.cross = index.map((k, axis) => Math.min(Math.max(k, 0), view.shape[axis] - 1));
+  view.cross = index.map((k, axis) => clamp(k, 0, view.shape[axis] - 1));
   view.pinned = true;
   drawView();
 }
 
-for (const [name, [across, up]] of Object.entries(PLANES)) {
+const stepAlong = (axis, step) => moveTo(view.cross.map((k, each) => k + (each === axis ? step : 0)));
+
+// From no zoom, it closes in on the crosshair.
+function zoomTo(zoom) {
+  if (view.zoom === 1) view.focus = view.cross.map((k, axis) => (k + 0.5) / view.shape[axis]);
+  view.zoom = clamp(zoom, 1, MOST_ZOOM);
+  moveTo(view.cross);
+}
+
+// The mouse works as in 3D Slicer.
+function listen(canvas, [across, up]) {
+  const through = 3 - across - up;
   const under = (event) => {
-    const box = $(name).getBoundingClientRect(), index = [...view.cross];
-    const voxel = (share, axis) => Math.min(Math.max(Math.floor(share * view.shape[axis]), 0), view.shape[axis] - 1);
+    const box = canvas.getBoundingClientRect(), index = [...view.cross];
+    const voxel = (share, axis) => clamp(Math.floor(share * view.shape[axis]), 0, view.shape[axis] - 1);
     index[across] = voxel((event.clientX - box.left) / box.width, across);
     index[up] = voxel((box.bottom - event.clientY) / box.height, up);
     return index;
   };
-  for (const kind of ["pointerdown", "pointermove"]) {
-    $(name).addEventListener(kind, (event) => {
-      $("pointer").textContent = describe(under(event));
-      if (event.buttons & 1) moveTo(under(event));
-    });
-  }
-  $(name).addEventListener("keydown", (event) => {
-    const through = 3 - across - up;
+  const pan = ({ movementX, movementY }) => {
+    const box = canvas.parentElement.getBoundingClientRect();
+    for (const [axis, share] of [[across, -movementX / box.width], [up, movementY / box.height]]) {
+      view.focus[axis] = clamp(view.focus[axis] + share / Math.max(view.zoom - 1, 0.01), 0, 1);
+    }
+    drawView();
+  };
+  const point = (event) => {
+    $("pointer").textContent = describe(under(event));
+    if (event.buttons & 2) zoomTo(view.zoom * 1.01 ** event.movementY);
+    else if (event.buttons & 4 || (event.buttons && event.shiftKey)) pan(event);
+    else if (event.buttons || event.shiftKey) moveTo(under(event));
+  };
+  for (const kind of ["pointerdown", "pointermove"]) canvas.addEventListener(kind, point);
+  canvas.addEventListener("contextmenu", (event) => event.preventDefault());
+  canvas.addEventListener("wheel", (event) => {
+    event.preventDefault();
+    if (event.ctrlKey || event.metaKey) zoomTo(view.zoom * 1.25 ** -Math.sign(event.deltaY));
+    else stepAlong(through, -Math.sign(event.deltaY));
+  }, { passive: false });
+  canvas.addEventListener("keydown", (event) => {
     const steps = { ArrowLeft: [across, -1], ArrowRight: [across, 1], ArrowDown: [up, -1], ArrowUp: [up, 1], PageDown: [through, -1], PageUp: [through, 1] };
     if (!(event.key in steps)) return;
     event.preventDefault();
-    moveTo(view.cross.map((k, axis) => k + (axis === steps[event.key][0] ? steps[event.key][1] : 0)));
+    stepAlong(...steps[event.key]);
   });
 }
-for (const id of ["window", "level", "overlay", "opacity"]) $(id).addEventListener("input", drawView);
+
+function addSlice(parent, panel, plane) {
+  const slice = add(parent, "figure", "", { class: plane }), head = add(slice, "div", "", { class: "head" });
+  const name = plane[0].toUpperCase() + plane.slice(1), through = 3 - PLANES[plane][0] - PLANES[plane][1];
+  add(head, "span", name);
+  const slider = add(head, "input", "", { type: "range", min: 0, "aria-label": `${name} position` });
+  slider.addEventListener("input", () => stepAlong(through, slider.value - view.cross[through]));
+  add(head, "output");
+  const attributes = { id: panel === "image" ? plane : `${panel}-${plane}`, tabindex: 0, "aria-label": `${name} slice` };
+  listen(add(add(slice, "div", "", { class: "frame" }), "canvas", "", attributes), PLANES[plane]);
+  add(slice, "figcaption");
+}
+
+for (const [panel, { title, colours }] of Object.entries(PANELS)) {
+  const box = $(`${panel}-panel`), controls = box.firstElementChild;
+  add(box, "h3", title);
+  const slices = add(box, "div", "", { class: "slices" }), scale = add(add(box, "div", "", { class: "bar" }), "div", "", { class: "scale" });
+  for (const plane of Object.keys(PLANES)) addSlice(slices, panel, plane);
+  add(scale, "div", "", { class: "colours" }).style.background = `linear-gradient(to right, ${colours.map((rgb) => `rgb(${rgb})`)})`;
+  add(scale, "div", "", { id: `${panel}-ticks`, class: "ticks" });
+  add(scale, "small", "", { id: `${panel}-unit` });
+  scale.after(controls);
+  controls.addEventListener("input", drawView);
+}
+$("zoom").addEventListener("input", () => zoomTo(2 ** $("zoom").value));
