@@ -22,6 +22,8 @@ RUN /opt/trio/bin/pip install --no-cache-dir --no-deps --no-build-isolation . \
 FROM python:3.11-slim-bookworm
 
 COPY --from=build /opt/trio /opt/trio
+# A new volume takes this folder's owner.
+RUN install -d -o 10001 -g 10001 -m 700 /data
 # The root is read-only, so every cache goes to the tmpfs.
 ENV PATH=/opt/trio/bin:$PATH \
     HOME=/tmp \
@@ -29,6 +31,7 @@ ENV PATH=/opt/trio/bin:$PATH \
     MPLCONFIGDIR=/tmp/matplotlib \
     PYTHONDONTWRITEBYTECODE=1 \
     PYTHONUNBUFFERED=1 \
+    TRIO_DATA_DIR=/data \
     TRIO_HOST=0.0.0.0 \
     TRIO_PORT=8000
 USER 10001:10001

@@ -12,6 +12,10 @@ services:
       - TRIO_BACKEND
       - TRIO_THREADS
       - TRIO_SCANNER
+      # The port is on loopback, though the service cannot see that. With this set, it refuses other names.
+      - TRIO_ALLOWED_HOSTS=${TRIO_ALLOWED_HOSTS:-localhost}
+      - TRIO_MAX_ACQUISITIONS
+      - TRIO_MAX_DATA_BYTES
       - TRIO_MAX_BODY_BYTES
       - TRIO_MAX_BYTES_IN_FLIGHT
       - TRIO_MAX_JSON_DEPTH
@@ -25,6 +29,8 @@ services:
     restart: unless-stopped
     stop_grace_period: 5m
     read_only: true
+    volumes:
+      - acquisitions:/data
     tmpfs:
       - /tmp:size=1g,mode=1777
     cap_drop:
@@ -36,3 +42,5 @@ services:
       options:
         max-size: 10m
         max-file: "5"
+volumes:
+  acquisitions:

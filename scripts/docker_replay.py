@@ -42,7 +42,7 @@ def _copy(words: list[str], folder: Path) -> None:
 
 def replay(root: Path, arguments: dict[str, str]) -> None:
     def moved(text: str) -> str:
-        return re.sub(r"(?<![\w/])/(opt/trio|src|tmp)\b", rf"{root}/\1", text)
+        return re.sub(r"(?<![\w/])/(opt/trio|src|tmp|data)\b", rf"{root}/\1", text)
 
     steps = instructions()
     uid, gid = map(int, dict(steps)["USER"].split(":"))
@@ -67,13 +67,14 @@ def replay(root: Path, arguments: dict[str, str]) -> None:
             if user:
                 subprocess.run(["chown", "-hR", f"{uid}:{gid}", root], check=True)
             print("RUN", " ".join(rest.split()), flush=True)
+            rest = rest if user else re.sub(r" -[og] \d+", "", rest)  # only root can give a folder away
             done = subprocess.run(moved(rest), shell=True, cwd=folder, env=building, capture_output=True, **user)
             if done.returncode:
                 sys.exit((done.stdout + done.stderr).decode())
         elif word == "ENV":
             running |= dict(pair.split("=", 1) for pair in shlex.split(moved(rest).replace("$PATH", path)))
 
-    # The final stage has only /opt/trio, read-only, and an empty /tmp.
+    # The final stage has only /opt/trio, read-only, its volume, and an empty /tmp.
     shutil.rmtree(folder)
     shutil.rmtree(root / "tmp")
     (root / "tmp").mkdir()
@@ -87,6 +88,8 @@ def replay(root: Path, arguments: dict[str, str]) -> None:
         found = Client(service.url).reconstruct(*simulate(1000).arrays)
         events = service.post(None, path="/v1/simulate?n=500").data
         image = service.post(events, path="/v1/image?voxel_mm=8&iterations=2")
+        if Client(service.url).send(simulate(1000)).account.triples != 1000 or not any((root / "data").iterdir()):
+            sys.exit("the replayed image did not keep an acquisition in its volume")
         print(service.log.read_text())
         if found.counts() != {"ok": 1000} or found.backend == "numpy" or image.status != 200:
             sys.exit(f"the replayed image answered wrongly: {found.counts()}, {found.backend}, {image.status}")

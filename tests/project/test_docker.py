@@ -26,10 +26,15 @@ def test_the_base_file_starts_anywhere_and_is_closed():
     assert "deploy" not in base and base["read_only"] and base["restart"] == "unless-stopped"
     assert all(port.startswith("127.0.0.1:") for port in base["ports"]) and base["tmpfs"][0].startswith("/tmp")
     assert (CHECKOUT / "docker" / base["build"]["context"] / base["build"]["dockerfile"]).is_file()
-    assert set(base["environment"]) == {f"TRIO_{name.upper()}" for name in Settings.model_fields} - {
+    assert {each.partition("=")[0] for each in base["environment"]} == {
+        f"TRIO_{name.upper()}" for name in Settings.model_fields
+    } - {
+        "TRIO_DATA_DIR",
         "TRIO_HOST",
         "TRIO_PORT",
     }
+    folder = base["volumes"][0].partition(":")[2]
+    assert any(word == "ENV" and f"TRIO_DATA_DIR={folder} " in rest for word, rest in instructions())
 
 
 def test_the_gpu_stanza():
