@@ -8,7 +8,6 @@ import numpy as np
 
 from ..physics.detector import coarsest_step_ps
 from ..physics.readout import RESPONSE_KEV, response_tables
-from ..values.geometry.ring import Ring
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
 from .detector import DETECTOR, Detector, detector_of
 
@@ -39,7 +38,7 @@ def kernel_settings(scanner: Scanner, iterations: int, time_type: Any, block_rea
     if not integer_times:
         limit = 2.0 ** (math.floor(math.log2(coarsest_step_ps(scanner))) + 1 + min(np.finfo(time_type).nmant, 52))
     detector = detector_of(scanner.geometry)
-    block_readout = block_readout or not isinstance(scanner.geometry, Ring)
+    block_readout = block_readout or not scanner.geometry.is_gapless
     response = LIGHT_MM_PER_PS * scanner.time_sigma_ps, scanner.timing_power, 1 / scanner.energy_eta
     layout = np.array([(detector.layout[0], *response, limit, block_readout, iterations, integer_times)], SETTINGS)
     return Settings(layout, detector, response_tables(scanner) if block_readout else _NO_RESPONSE)

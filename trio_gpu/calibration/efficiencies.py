@@ -6,7 +6,7 @@ import numpy as np
 
 from ..checks.detector import Blocks
 from ..values.geometry.crystals import CENTRE, Crystals
-from ..values.geometry.levels import levels, numbered
+from ..values.geometry.levels import levels, ranked
 from .peaks import Measured
 from .pooling import PerCrystal, shrunk, true_variance
 
@@ -43,7 +43,7 @@ def _classes(*places_mm: np.ndarray) -> np.ndarray:
     number = np.zeros(len(places_mm[0]), np.int64)
     for along in places_mm:
         level = levels(along, 1.0)
-        number = numbered(number * (level.max() + 1) + level)
+        number = ranked(number * (level.max() + 1) + level)
     return number
 
 

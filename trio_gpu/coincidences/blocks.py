@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..values.account import Account
-from ..values.geometry.levels import numbered as dense
+from ..values.geometry.levels import ranked
 from ..values.hits import Hits, label, with_columns
 from ..values.scanner import Scanner
 from .groups import starts_of
@@ -24,15 +24,17 @@ def read_out(steps: Hits, decay: np.ndarray, photon: np.ndarray, scanner: Scanne
     `decay` rises, and `photon` names each step's photon. Steps outside the scanner's crystals are joined by that.
     """
     rows = _without(steps, photon, account)
-    steps, decay, photon = steps[rows], decay[rows], dense(photon[rows])
+    steps, decay, photon = steps[rows], decay[rows], ranked(photon[rows])
     if not len(steps):
         return steps
     crystals = scanner.geometry
     crystal = crystals.crystal_at(steps.position_mm.T, reach_mm=0.1 * scanner.crystal_depth_mm).astype(np.int64)
     block = np.where(crystal >= 0, crystals.blocks(np.maximum(crystal, 0)), -1 - photon)
-    single = dense(decay * (len(steps) + 1) + dense(block))
+    single = ranked(decay * (len(steps) + 1) + ranked(block))
 
-    _, first, in_crystal = np.unique(single * (len(steps) + 1) + dense(crystal), return_index=True, return_inverse=True)
+    _, first, in_crystal = np.unique(
+        single * (len(steps) + 1) + ranked(crystal), return_index=True, return_inverse=True
+    )
     by_energy = first[np.lexsort((-np.bincount(in_crystal, steps.energy_kev), single[first]))]
     winner = crystal[by_energy[starts_of(single[by_energy])]]
     singles = joined(steps, single)

@@ -8,7 +8,6 @@ import numpy as np
 from ..values.account import CALIBRATE, Account
 from ..values.curves import true_kev, value_at
 from ..values.geometry.cells import MARGIN_MM
-from ..values.geometry.ring import Ring
 from ..values.hits import HitKind, Hits, Stage, from_columns, join_hits, label, with_columns
 from ..values.scanner import Scanner
 from ..values.vertices import NO_TIME
@@ -99,7 +98,7 @@ class Calibration:
             hits = self._by_id(hits)
         elif self.kind.stage != Stage.SINGLES or self.kind.is_placed:
             return hits
-        elif "crystal" not in hits.labels and not isinstance(self.scanner.geometry, Ring):
+        elif "crystal" not in hits.labels and not self.scanner.geometry.is_gapless:
             hits = self._by_place(hits)
         hits = hits if self.unblurred else self._corrected(self._of_live_crystals(hits))
         return _one_for_each_group(hits) if "group" in hits.labels and len(hits) else hits

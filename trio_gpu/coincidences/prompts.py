@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.numpy_kernels.sorter import spread
 from ..fit.prompts import PROMPT_HIT
 from ..values.hits import Hits, label, with_columns
+from ..values.rows import spread
 from ..values.scanner import LIGHT_MM_PER_PS
 from ..values.vertices import NO_TIME
 

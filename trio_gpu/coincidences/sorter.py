@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import backends
-from ..backends.numpy_kernels.sorter import scrambled, spread
+from ..backends.numpy_kernels.sorter import scrambled
 from ..backends.rules import MOST_IN_WINDOW, Coincidence, Count, Found
 from ..fit.probability import chi2_limit
 from ..fit.prompts import has_prompt, prompt_labels
@@ -17,6 +17,7 @@ from ..values.account import Account
 from ..values.events import Events
 from ..values.hits import Hits, label, with_columns
 from ..values.pairs import Pairs
+from ..values.rows import spread
 from ..values.vertices import Status, Vertices, count_statuses
 from .groups import numbered, starts_of
 from .ordering import in_order

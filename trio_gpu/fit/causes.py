@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..values.geometry.inference import circle_centre
 from ..values.scanner import ELECTRON_KEV, FWHM_PER_SIGMA, Scanner
 from .quality import WELL_FITTING, Sample, crystal_share, fit_chi2, fits_badly, too_many
 
@@ -125,9 +126,7 @@ def geometry(hits: np.ndarray, scanner: Scanner) -> str:
         if crystal_share(hits[:, axes], scanner) > 0.9:
             return f"the scanner's axis is along {'xyz'[axes[2]]} in these positions, but it must be z"
     hits = hits - scanner.geometry.envelope.centre_mm
-    terms = np.column_stack([2 * hits[:, :2], np.ones(len(hits))])
-    squared = (hits[:, :2] ** 2).sum(axis=1)
-    x, y, _ = np.linalg.lstsq(terms, squared)[0] if np.isfinite(squared).all() else (0, 0, 0)
+    x, y = circle_centre(*hits.T[:2]) if np.isfinite(hits**2).all() else (0, 0)
     centre = np.array([x, y, (hits[:, 2].max() + hits[:, 2].min()) / 2])
     if np.linalg.norm(centre) > 0.02 * scanner.radius_mm and crystal_share(hits - centre, scanner) > 0.97:
         rounded = np.rint(centre).astype(int).tolist()

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..physics import detector
 from ..physics.decay import isotropic, three_photons
-from ..values.geometry.ring import Ring
 from ..values.grid import Grid
 from ..values.scanner import Scanner
 from .coverage import coverage_at_nodes, coverage_on, ripple_at_nodes
@@ -15,6 +14,7 @@ from .gaps import ripple_at
 _DECAYS, _RADII, _HEIGHTS = 100_000, 13, 513
 
 
+@lru_cache(maxsize=2)
 def _directions(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
     """(xyz, photon, decay), of those among _DECAYS whose photons are all above the threshold."""
     rng = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def _coverage(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarra
 
 def ripple(scanner: Scanner, grid: Grid, photons: int) -> np.ndarray | float:
     """Three photons do not line up, and see the gaps only on average."""
-    if photons != 2 or isinstance(scanner.geometry, Ring):
+    if photons != 2 or scanner.geometry.is_gapless:
         return 1.0
     x, y, z = _from_centre_mm(scanner, grid)
     return ripple_at(scanner, x, y[:, None], z, blur_mm=grid.voxel_mm / 12**0.5)
@@ -69,7 +69,7 @@ def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int
     for plane, profile in zip(volume, by_z, strict=True):
         plane[...] = np.interp(radius, radii, profile, right=0)
     peak = table.max()
-    if not isinstance(scanner.geometry, Ring):
+    if not scanner.geometry.is_gapless:
         coverage = _coverage(scanner, threshold_kev, photons)
         volume *= coverage_on(grid, scanner, coverage)
         peak *= np.median(coverage)

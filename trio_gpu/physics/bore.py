@@ -37,7 +37,7 @@ def _trimmed(body: Body, scanner: Scanner, below_per_cm: float) -> tuple[Body, f
     """Without what lies beyond the bore and is thinner than that. Also its share of the matter along the scanner."""
     assert body.mu_map is not None
     data, centre_mm = body.mu_map.data.copy(), np.array(scanner.geometry.envelope.centre_mm)[:, None]
-    radius_mm = scanner.radius_mm - (0 if isinstance(scanner.geometry, Ring) else body.mu_map.spacing_mm.max())
+    radius_mm = scanner.radius_mm - (0 if scanner.geometry.is_gapless else body.mu_map.spacing_mm.max())
     dropped = whole = 0.0
     for i, plane in enumerate(data):
         j, k = np.nonzero(plane)

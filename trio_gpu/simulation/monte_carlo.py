@@ -80,9 +80,9 @@ class _Setup:
 
 def check_inside(source: Source, scanner: Scanner) -> None:
     (radial, low, high), (centre, _, outer, length) = source.extent(), scanner.geometry.envelope
-    reach = scanner.radius_mm if isinstance(scanner.geometry, Ring) else outer + math.hypot(*centre[:2])
+    reach = scanner.radius_mm if scanner.geometry.is_gapless else outer + math.hypot(*centre[:2])
     outside = radial >= reach or max(low - centre[2], centre[2] - high) >= length / 2
-    if not (outside or isinstance(scanner.geometry, Ring)):  # between panels, it may reach past their distance
+    if not (outside or scanner.geometry.is_gapless):  # between panels, it may reach past their distance
         outside = scanner.geometry.crystal_at(source.sample(np.random.default_rng(0), 5000)).max() >= 0
     if outside:
         raise InputError(

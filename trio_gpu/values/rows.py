@@ -21,6 +21,13 @@ def row_choice(rows: Any, length: int) -> slice | np.ndarray:
     return index.astype(np.intp) % max(length, 1)
 
 
+def spread(first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For every index from each `first` to its `end`: which of them it belongs to, and itself."""
+    count = np.maximum(end - first, 0)
+    owner = np.repeat(np.arange(len(count)), count)
+    return owner, np.arange(len(owner)) + (first + count - np.cumsum(count))[owner]
+
+
 def labels_at(labels: dict[str, Any], rows: slice | np.ndarray) -> dict[str, Any]:
     return {name: label[rows] if isinstance(rows, slice) else label.take(rows) for name, label in labels.items()}
 

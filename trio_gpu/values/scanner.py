@@ -1,7 +1,6 @@
 """The scanner: its crystals, their material, and their response."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 
 from .curves import CURVES, Curve, as_curve
 from .errors import InputError
-from .geometry.base import Size
+from .geometry.base import Size, scanner_number
 from .geometry.building import USUAL_DEPTH_MM, Given
 from .geometry.crystals import Crystals
 from .geometry.inference import USUAL_BLOCK
@@ -56,17 +55,8 @@ _UNLESS_SET = dict.fromkeys(("crystals", "layout", "crystal_width_mm", "crystal_
 _UNLESS_SET |= {"timing_power": 0, "dead_time_ns": 0, "reflector_density_g_cm3": 1.2}
 
 
-def _check(name: str, value: Any, low: float, high: float, hint: str = "") -> None:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high):
-        raise InputError(f"scanner: {name} must be a number from {low:g} to {high:g}{hint}, not {value!r}", name)
-
-
 def checked_value(name: str, value: Any) -> Any:
-    _check(name, value, *RANGES[name])
-    if name in _WHOLE and value != int(value):
-        raise InputError(f"scanner: {name} must be a whole number, not {value!r}", name)
-    return int(value) if name in _WHOLE else float(value)
+    return scanner_number(name, value, *RANGES[name], whole=name in _WHOLE)
 
 
 def _as_crystals(crystals: Any, given: Given) -> Crystals:
@@ -152,7 +142,7 @@ class Scanner:
         if energy_fwhm_at_511 is not None:
             if energy_eta is not None:
                 raise InputError(f"scanner: give energy_eta or {FWHM}, not both", FWHM)
-            _check(FWHM, energy_fwhm_at_511, 0.0011, 1, " (a fraction: 0.10 for 10%)")
+            scanner_number(FWHM, energy_fwhm_at_511, 0.0011, 1, hint=" (a fraction: 0.10 for 10%)")
             energy_eta = energy_fwhm_at_511 * math.sqrt(511) / FWHM_PER_SIGMA
         self._set(crt_ps=crt_ps, energy_eta=2.25 if energy_eta is None else energy_eta, timing_power=timing_power)
         self._set(dead_time_ns=dead_time_ns, reflector_density_g_cm3=reflector_density_g_cm3)

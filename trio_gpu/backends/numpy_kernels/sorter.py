@@ -4,19 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...values.rows import spread
 from ...values.threads import slices
 from ..rules import MOST_IN_WINDOW, Coincidence, Count, Found
 from .plane import Array
 from .rules import are_a_pair, are_apart, are_timely, distance2, in_photopeak, judge
 
 _ANCHORS = 8192  # at a time, which bounds the memory of a dense stretch
-
-
-def spread(first: Array, end: Array) -> tuple[Array, Array]:
-    """For every index from each `first` to its `end`: which of them it belongs to, and itself."""
-    count = np.maximum(end - first, 0)
-    owner = np.repeat(np.arange(len(count)), count)
-    return owner, np.arange(len(owner)) + (first + count - np.cumsum(count))[owner]
 
 
 def scrambled(time_ps: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...values.encoding import decode
 from ...values.errors import InputError
-from ...values.geometry.crystals import CENTRE, DEPTH_AXIS, MOST_CRYSTALS
+from ...values.geometry.crystals import CENTRE, DEPTH_AXIS, check_count
 from ..containers.limits import Limits
 
 
@@ -43,8 +43,7 @@ class ScannerFile:
 
     def check_count(self, crystals: int) -> None:
         """Before so many are made."""
-        if not 2 <= crystals <= MOST_CRYSTALS:
-            raise self.refusal(f"it has {crystals:,} crystals; a scanner needs 2 to {MOST_CRYSTALS:,}")
+        check_count(crystals, self.name)
         self.limits.check(rows=crystals)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .levels import levels, means, numbered, one_of_each
+from .levels import levels, means, one_of_each, ranked
 
 TOLERANCE_MM = 0.1  # as tables are rounded
 _AXIS_TOLERANCE = 1e-4
@@ -128,6 +128,6 @@ def find_arrays(
     for split_by in (block, found.columns.of_crystal, np.arange(len(block))):
         if not improper.any():
             break
-        array = numbered(array * len(block) + split_by * improper[array])
+        array = ranked(array * len(block) + split_by * improper[array])
         found, improper = _as_arrays(array, centre_mm, depth_axis, height_axis, size_mm)
     return found

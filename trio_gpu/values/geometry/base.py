@@ -1,9 +1,12 @@
 """What the fit, the selection, the simulator and the images may ask of a scanner's crystals."""
 
 import math
-from typing import NamedTuple, Protocol
+import numbers
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from ..errors import InputError
 
 
 class Envelope(NamedTuple):
@@ -39,6 +42,10 @@ class Geometry(Protocol):
     A recorded energy is `gain` times the true one, a recorded time is `offset_ps` late, and `efficiency` is the chance
     that a single is recorded. Each has a value for each crystal, or is None.
     """
+
+    @property
+    def is_gapless(self) -> bool:
+        """Whether it is the perfect ring, whose every place holds a crystal."""
 
     @property
     def gain(self) -> np.ndarray | None: ...
@@ -87,3 +94,13 @@ class Geometry(Protocol):
 
     def as_table(self) -> dict[str, np.ndarray]:
         """The columns of its crystal table."""
+
+
+def scanner_number(name: str, value: Any, low: float, high: float, whole: bool = False, hint: str = "") -> Any:
+    """One of a scanner's values, or of its layout's."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    is_within, field = is_number and low <= value <= high, "scanner" if " " in name else name
+    if not is_within or (whole and value != int(value)):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"scanner: {name} must be {kind} from {low:g} to {high:g}{hint}, not {value!r}", field)
+    return int(value) if whole else float(value)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from . import inference
-from .crystals import CENTRE, DEPTH_AXIS, HEIGHT_AXIS, IDS, MOST_CRYSTALS, SIZE, Crystals
-from .levels import numbered
+from .crystals import CENTRE, DEPTH_AXIS, HEIGHT_AXIS, IDS, SIZE, Crystals, check_count
+from .levels import ranked
 from .overlaps import first_overlap
 
 USUAL_DEPTH_MM = 20.0
@@ -33,8 +33,7 @@ class Given(NamedTuple):
 
 def check_values(columns: Mapping[str, np.ndarray], where: str) -> None:
     count = len(columns["crystal"])
-    if not 2 <= count <= MOST_CRYSTALS:
-        raise InputError(f"{where}: it has {count:,} crystals; a scanner needs 2 to {MOST_CRYSTALS:,}", "scanner")
+    check_count(count, where)
     for name, column in columns.items():
         if name not in IDS and not _LIMITS[name][0] <= column.min() <= column.max() <= _LIMITS[name][1]:
             low, high = _LIMITS[name]
@@ -132,7 +131,7 @@ class _Table:
 
     def _inferred_depth_axis(self, outward: np.ndarray) -> np.ndarray:
         if "block" in self.columns:
-            normals = inference.block_normals(self.centre_mm, numbered(self.columns["block"]))
+            normals = inference.block_normals(self.centre_mm, ranked(self.columns["block"]))
             if normals is not None:
                 self.notes.append("the depth axes were inferred, as the normals of the blocks")
                 return normals

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import TOLERANCE_MM, Arrays, find_arrays, frames
 from .base import Envelope, Size
 from .cells import MARGIN_MM
-from .levels import levels, numbered
+from .levels import levels, ranked
 from .lookup import Field, Lookup, lookup_of
 
 MOST_CRYSTALS = 4_000_000
@@ -25,12 +26,19 @@ _POINTS_AT_A_TIME = 32_768  # to stay in the cache
 _DENSE_IDS = 8  # ids that span up to this many times their number are looked up directly
 
 
+def check_count(count: int, where: str) -> None:
+    if not 2 <= count <= MOST_CRYSTALS:
+        raise InputError(f"{where}: it has {count:,} crystals; a scanner needs 2 to {MOST_CRYSTALS:,}", "scanner")
+
+
 class Crystals:
     """A whole crystal table, as `building.crystals_from` completes it. A crystal's number is its row.
 
     It never changes, and two are equal if their columns are. `notes` say what was inferred, and `material` is the
     one that its file named.
     """
+
+    is_gapless = False
 
     def __init__(self, columns: Mapping[str, np.ndarray], notes: Sequence[str] = (), material: str = "") -> None:
         self.columns: dict[str, np.ndarray] = {
@@ -81,7 +89,7 @@ class Crystals:
 
     @cached_property
     def block_numbers(self) -> np.ndarray:
-        return numbered(self.columns["block"])
+        return ranked(self.columns["block"])
 
     @cached_property
     def arrays(self) -> Arrays:

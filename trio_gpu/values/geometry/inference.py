@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .levels import levels, means, numbered, one_of_each
+from .levels import levels, means, one_of_each, ranked
 
 _SAME_MM = 0.02
 _MOST_COLUMNS = 12_000
@@ -67,6 +67,11 @@ def _runs(found: np.ndarray, distance: np.ndarray, tolerance_mm: float) -> list[
     return runs
 
 
+def circle_centre(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Of the circle of least squares."""
+    return np.linalg.lstsq(np.column_stack([2 * x, 2 * y, np.ones(len(x))]), x**2 + y**2)[0][:2]
+
+
 def _normals(points: np.ndarray, tolerance_mm: float, middle: complex) -> tuple[np.ndarray, float]:
     """Of one run's complex points; and its bend."""
     offset = points - points.mean()
@@ -75,8 +80,7 @@ def _normals(points: np.ndarray, tolerance_mm: float, middle: complex) -> tuple[
     along = np.exp(0.5j * np.angle((offset * offset).sum()))  # the line of least squares
     if np.abs((offset / along).imag).max() <= tolerance_mm:
         return np.full(len(points), 1j * along), 0
-    terms = np.column_stack([2 * offset.real, 2 * offset.imag, np.ones(len(points))])
-    x, y, _ = np.linalg.lstsq(terms, np.abs(offset) ** 2)[0]  # the circle of least squares
+    x, y = circle_centre(offset.real, offset.imag)
     return offset - complex(x, y), float(1 / np.abs(offset - complex(x, y)).mean())
 
 
@@ -139,7 +143,7 @@ def _pieces(run: np.ndarray, rank: np.ndarray, pitch_mm: float, crystals: int | 
     pieces = -(-length // (crystals or usual))
     if crystals is None:
         pieces[length * pitch_mm <= _WIDEST_BLOCK_MM] = 1
-    return numbered(run * len(run) + rank * pieces // length)
+    return ranked(run * len(run) + rank * pieces // length)
 
 
 def blocks_between_gaps(section: Section, centre_mm: np.ndarray, around: int | None, along: int | None) -> np.ndarray:
@@ -149,4 +153,4 @@ def blocks_between_gaps(section: Section, centre_mm: np.ndarray, around: int | N
     rank = np.arange(len(stretch)) - one_of_each(stretch)[stretch]
     of_row = _pieces(stretch, rank, pitch, along, USUAL_BLOCK[1])
     of_column = _pieces(section.run, section.rank, float(np.median(section.pitch_mm)), around, USUAL_BLOCK[0])
-    return numbered(of_row[row] * len(of_column) + of_column[section.column])
+    return ranked(of_row[row] * len(of_column) + of_column[section.column])

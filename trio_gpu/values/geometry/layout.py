@@ -1,7 +1,6 @@
 """Flat sides of equal blocks around the z axis: a polygon, or panels."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache
@@ -10,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .base import Size
-from .crystals import MOST_CRYSTALS, Crystals
+from .base import Size, scanner_number
+from .crystals import Crystals, check_count
 
 
 class Line(NamedTuple):
@@ -47,11 +46,7 @@ def sides_of(angles_deg: np.ndarray, radius_mm: float, across: Line, along: Line
 
 
 def _number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high and (not whole or value == int(value))):
-        kind = "a whole number" if whole else "a number"
-        raise InputError(f"scanner: layout: {name} must be {kind} from {low:g} to {high:g}, not {value!r}", "scanner")
-    return int(value) if whole else float(value)
+    return scanner_number(f"layout: {name}", value, low, high, whole)
 
 
 @dataclass(frozen=True)
@@ -119,8 +114,7 @@ class Polygon:
     block_along: int
 
     def __post_init__(self) -> None:
-        if not 2 <= self.rings * self.crystals_per_ring <= MOST_CRYSTALS:
-            raise InputError(f"scanner: layout: it must have 2 to {MOST_CRYSTALS:,} crystals", "scanner")
+        check_count(self.rings * self.crystals_per_ring, "scanner: layout")
         angles, width = np.sort(self.layout.angles % 360), np.ptp(self.across.place_mm) + self.size.width
         closest = np.diff(angles, append=angles[0] + 360).min()
         if closest < 180 and width > (room := 2 * self.radius_mm * math.tan(math.radians(closest / 2))) + 0.01:

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ..rows import spread
+
 _STEPS = 4  # of rounding, within the tolerance
 
 
-def numbered(keys: np.ndarray) -> np.ndarray:
+def ranked(keys: np.ndarray) -> np.ndarray:
     """Integers, numbered from 0 in rising order."""
     return np.unique(keys).searchsorted(keys)
 
@@ -36,5 +38,4 @@ def means(values: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 def ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """0 to count - 1 for each count in turn, as: which count, and the number."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return spread(np.zeros_like(counts), counts)

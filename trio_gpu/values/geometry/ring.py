@@ -13,6 +13,8 @@ from .base import Envelope, Size
 class Ring:
     """A crystal's number is its ring times `crystals_per_ring`, plus its place from the x axis toward y."""
 
+    is_gapless = True
+
     radius_mm: float
     depth_mm: float
     length_mm: float
