@@ -154,7 +154,7 @@ async function sendInParts(file, options, scannerFiles, say) {
   while (!status.is_closed && status.bytes_received < file.size) {
     const { bytes_received: start, next_batch: batch } = status;
     say(`Sending ${number(start / 1e6)} of ${number(file.size / 1e6)} MB`, start / file.size);
-    const body = await file.slice(start, start + partBytes).arrayBuffer();
+    const body = file.slice(start, start + partBytes);
     status = await patiently(() => call(`${path}/batches/${batch}`, { part: true }, { method: "PUT", body, name: file.name }), say);
   }
   say("Reading the rest");
