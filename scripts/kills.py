@@ -86,8 +86,6 @@ if __name__ == "__main__":
         with_kills(arguments.kills, arguments.seed),
         with_full_disk(arguments.seed),
     )
-    print(
-        f"{arguments.kills} kills, {unanswered} of them between a commit and its answer: {'whole' if is_whole else 'LOST'}"
-    )
+    print(f"{arguments.kills} kills, {unanswered} between a commit and its answer: {'whole' if is_whole else 'LOST'}")
     print(f"{refusals} refusals for a full disk: {'whole' if is_whole_too else 'LOST'}")
     raise SystemExit(not (is_whole and is_whole_too))

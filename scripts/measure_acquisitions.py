@@ -71,9 +71,7 @@ def long_scan() -> None:
         ended.set()
         watcher.join()
         status = service.ask("POST", f"/{id}/close").json()
-    print(
-        f"{rows:,} singles in {acknowledged[-1] - acknowledged[0]:.0f} s, kept in {status['bytes_on_disk'] / 1e6:.0f} MB"
-    )
+    print(f"{rows:,} in {acknowledged[-1] - acknowledged[0]:.0f} s, kept in {status['bytes_on_disk'] / 1e6:.0f} MB")
     print(f"memory by fifths: {[round(float(np.median(part))) for part in np.array_split(memory, 5)]} MB")
     print(f"the quick image's lag: median {np.median(lags):.2f} s, most {max(lags):.2f} s;", *status["warnings"])
 
