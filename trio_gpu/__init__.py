@@ -4,19 +4,19 @@ The names in `__all__` here, and in `trio_gpu.simulation`, `.imaging`, `.study` 
 the public interface. Everything else may change.
 """
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
-from .simulation import simulate
-from .values.errors import BackendError, InputError, InputWarning, MissingExtraError, ServiceError
-from .values.events import Events
-from .values.scanner import Scanner
-from .values.selection import Selection
-from .values.vertices import Status, Vertices
 from .version import __version__
-from .workflows.batch import reconstruct
 
 if TYPE_CHECKING:
+    from .simulation import simulate
+    from .values.errors import BackendError, InputError, InputWarning, MissingExtraError, ServiceError
+    from .values.events import Events
+    from .values.scanner import Scanner
+    from .values.selection import Selection
+    from .values.vertices import Status, Vertices
+    from .workflows.batch import reconstruct
     from .workflows.calibrations import calibrate_files
     from .workflows.campaign import run_campaign
     from .workflows.checks import check_files
@@ -27,19 +27,28 @@ if TYPE_CHECKING:
     from .workflows.scans import simulate_scan
     from .workflows.vertex_files import reconstruct_files
 
-# These need Arrow, which is slow to import, so they load on first use.
-_LATE = {
+# NumPy and Arrow are slow to import, so each name loads on first use.
+_HOMES = {
+    **dict.fromkeys(("BackendError", "InputError", "InputWarning", "MissingExtraError"), "values.errors"),
     "calibrate_files": "workflows.calibrations",
     "check_files": "workflows.checks",
     "Client": "workflows.client",
     "EventReader": "workflows.event_files",
+    "Events": "values.events",
     "image_files": "workflows.images",
     "make_image": "workflows.images",
+    "ratio_files": "workflows.ratios",
     "read_events": "workflows.event_files",
+    "reconstruct": "workflows.batch",
     "reconstruct_files": "workflows.vertex_files",
     "run_campaign": "workflows.campaign",
+    "Scanner": "values.scanner",
+    "Selection": "values.selection",
+    "ServiceError": "values.errors",
+    "simulate": "simulation",
     "simulate_scan": "workflows.scans",
-    "ratio_files": "workflows.ratios",
+    "Status": "values.vertices",
+    "Vertices": "values.vertices",
     "write_events": "workflows.event_files",
 }
 
@@ -73,6 +82,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LATE:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_LATE[name]}", __name__), name)
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
+    if name.isidentifier() and not name.startswith("_") and importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -9,19 +9,12 @@ from collections.abc import Sequence
 
 from ..values.errors import BackendError, Cancelled, InputError, InputWarning, MissingExtraError, ServiceError
 from ..values.progress import cancelled_by
-from ..version import __version__
-from .arguments import Parser, print_warning, printable
+from .commands import parse
+from .printing import print_warning, printable
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    from . import calibrate, diagnose, image, reconstruct, scan, scanner, send, simulate, study
-
-    parser = Parser(prog="trio", description="Vertices and images from three-photon PET events, in mm, ps and keV.")
-    parser.add_argument("--version", action="version", version=f"trio-gpu {__version__}")
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (reconstruct, image, send, scanner, calibrate, scan, simulate, study, diagnose):
-        module.register(commands)
-    arguments = parser.parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: print_warning(message)

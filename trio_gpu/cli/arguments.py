@@ -1,8 +1,6 @@
 """Flags that several subcommands share."""
 
 import argparse
-import re
-import sys
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -12,21 +10,7 @@ from ..values.errors import InputError
 from ..values.isotopes import ISOTOPES
 from ..values.presets import PRESETS
 from ..values.selection import SELECTIONS
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)  # an abbreviation would break when a flag is added
-        self._negative_number_matcher = re.compile(r"-\.?\d|-[xyzXYZ](,|$)")  # -10,0,0 and -x,-y,z are values
-
-
-def printable(text: str) -> str:
-    """One line, with the control characters that a file may have brought shown as escapes."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
-def print_warning(text: object) -> None:
-    print(f"warning: {printable(str(text))}", file=sys.stderr)
+from .printing import printable
 
 
 def print_account(account: Any) -> None:

@@ -5,10 +5,10 @@ from typing import Any
 
 from .. import calibrate_files, check_files
 from . import arguments as shared
+from .printing import printable
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("check", help="check a scan's clock, detector and calibration")
+def check_arguments(parser: Any) -> None:
     parser.set_defaults(run=run_check)
     parser.add_argument("inputs", nargs="+", metavar="IN", help="files of singles, in any supported format")
     parser.add_argument("-o", "--output", metavar="REPORT.html", help="also write a report with pictures")
@@ -16,7 +16,8 @@ def register(commands: Any) -> None:
     shared.add_backend(parser)
     shared.add_reading(parser)
 
-    parser = commands.add_parser("calibrate", help="find a scanner's gains, time offsets and resolutions")
+
+def calibrate_arguments(parser: Any) -> None:
     parser.set_defaults(run=run_calibrate)
     parser.add_argument("inputs", nargs="+", metavar="IN", help="singles of a phantom, a study or a blank scan")
     text = "the calibrated scanner; its crystal table and a picture are written beside it"
@@ -32,11 +33,11 @@ def run_check(arguments: argparse.Namespace) -> None:
     shared.print_account(account)
     print(f"warnings: {len(account.warnings) or 'none'}")
     if arguments.output:
-        print(f"wrote {shared.printable(arguments.output)}")
+        print(f"wrote {printable(arguments.output)}")
 
 
 def run_calibrate(arguments: argparse.Namespace) -> None:
     options = shared.chosen(arguments, "output scanner") | shared.reading(arguments)
     calibration = calibrate_files(arguments.inputs, **options, progress=True)
     shared.print_account(calibration)
-    print(shared.printable(f"wrote {', '.join(map(str, calibration.files))}"))
+    print(printable(f"wrote {', '.join(map(str, calibration.files))}"))

@@ -26,12 +26,14 @@ def _sizes(text: str) -> list[int]:
     return [shared.count(size) for size in text.split(",")]
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("bench", help="measure events per second, by backend and batch size")
+def bench_arguments(parser: Any) -> None:
     parser.set_defaults(run=run_bench)
     parser.add_argument("--sizes", type=_sizes, default="1,100,1e4,1e6", metavar="N,...", help="default: %(default)s")
     parser.add_argument("--threads", type=shared.count, metavar="N", help="default: all cores")
-    commands.add_parser("doctor", help="show which backend is used, and why").set_defaults(run=doctor)
+
+
+def doctor_arguments(parser: Any) -> None:
+    parser.set_defaults(run=doctor)
 
 
 def doctor(arguments: argparse.Namespace) -> None:

@@ -21,6 +21,7 @@ from ..interface import (
 from ..values.errors import need
 from ..values.image import Image, Ratio
 from . import arguments as shared
+from .printing import printable
 
 _SHARED = (
     "scanner voxel_mm fov_mm centre_mm iterations subsets smooth_fwhm_mm threshold_kev min_probability backend threads "
@@ -66,8 +67,7 @@ def _add_shared(parser: Any, smoothing: str, defaults: dict[str, Any]) -> None:
     parser.set_defaults(**defaults)
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("image", help="make an image of singles, events or vertices")
+def image_arguments(parser: Any) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="IN", help="files of singles or events, or the output of trio reconstruct")
     add("-o", "--output", type=Path, required=True, metavar="OUT.nii.gz", help="OUT.png is written beside it")
@@ -75,7 +75,8 @@ def register(commands: Any) -> None:
     add("--photons", type=int, choices=(2, 3), default=3, help="2 makes the ordinary TOF image of the pairs")
     _add_shared(parser, "smooth afterwards with a Gaussian", {"run": run_image})
 
-    parser = commands.add_parser("ratio", help="map the three-photon share of all annihilations")
+
+def ratio_arguments(parser: Any) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", metavar="IN", help="files of singles, or a campaign's folder")
     text = "F.sigma.nii.gz, F.png and F.regions.csv are written beside it"
@@ -111,7 +112,7 @@ def _options(arguments: argparse.Namespace, outputs: list[Path], *maps: str | No
 def _save_dicom(result: Image | Ratio, path: Path | None) -> None:
     if path:
         result.save_dicom(path)
-        print(shared.printable(f"wrote {path}, which holds the patient's details from the CT"))
+        print(printable(f"wrote {path}, which holds the patient's details from the CT"))
 
 
 def run_image(arguments: argparse.Namespace) -> None:
@@ -124,7 +125,7 @@ def run_image(arguments: argparse.Namespace) -> None:
     print(
         f"image: {' × '.join(map(str, image.data.shape))} voxels by {image.method}, from {image.events_used:,} events"
     )
-    print(shared.printable(f"wrote {output} and {picture}"))
+    print(printable(f"wrote {output} and {picture}"))
     _save_dicom(image, arguments.dicom)
 
 
@@ -138,5 +139,5 @@ def run_ratio(arguments: argparse.Namespace) -> None:
         value = f"{fraction:.4%} ± {sigma:.4%}; a 2 mm shift of the map would change it by about {shift:.4%}"
         value = "too few counts" if math.isnan(fraction) else value
         print(f"three-photon fraction of {f'region {label}' if label else 'the whole'}: {value}")
-    print(shared.printable(f"wrote {', '.join(map(str, outputs))}"))
+    print(printable(f"wrote {', '.join(map(str, outputs))}"))
     _save_dicom(ratio, arguments.dicom)

@@ -8,10 +8,10 @@ from .. import Client, reconstruct_files, run_campaign
 from ..interface import DEFAULT_ITERATIONS, METHODS, WRITERS
 from ..values.errors import InputError
 from . import arguments as shared
+from .printing import print_warning, printable
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("reconstruct", help="find each event's vertex")
+def reconstruct_arguments(parser: Any) -> None:
     parser.set_defaults(run=run)
     parser.add_argument("inputs", nargs="+", metavar="IN", help="event files of any supported format")
     text = f"a file ending in .{', .'.join(WRITERS)}; or a folder/ for one part per input"
@@ -41,10 +41,10 @@ def run(arguments: argparse.Namespace) -> None:
     options |= shared.reading(arguments) | {"progress": True}
     output = arguments.output
     if arguments.retry_seconds != 60 and not arguments.url:
-        shared.print_warning("--retry-seconds has no effect without --url")
+        print_warning("--retry-seconds has no effect without --url")
     if arguments.url:
         if arguments.backend != "auto":
-            shared.print_warning("--backend has no effect on the fit, which the service does on its own backend")
+            print_warning("--backend has no effect on the fit, which the service does on its own backend")
         options["client"] = Client(arguments.url, os.environ.get("TRIO_TOKEN"), retry_seconds=arguments.retry_seconds)
     if os.path.isdir(output) or output.endswith(("/", os.sep)) or arguments.scheduler or arguments.workers:
         if output.lower().endswith(tuple(f".{ending}" for ending in WRITERS)) and not os.path.isdir(output):
@@ -53,6 +53,6 @@ def run(arguments: argparse.Namespace) -> None:
         shared.print_account(run_campaign(arguments.inputs, output, **options))
     else:
         if arguments.part_format != "parquet":
-            shared.print_warning("--part-format has no effect, since the output is one file and not a folder")
+            print_warning("--part-format has no effect, since the output is one file and not a folder")
         shared.print_account(reconstruct_files(arguments.inputs, output, **options))
-    print(f"wrote {shared.printable(output)}")
+    print(f"wrote {printable(output)}")

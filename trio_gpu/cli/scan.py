@@ -7,6 +7,7 @@ from typing import Any
 from .. import simulate_scan
 from ..interface import DEFAULT_FRACTION, NIFTI_ENDINGS, check_output, image_ending
 from . import arguments as shared
+from .printing import printable
 from .simulate import add_randomness, add_sources, sources_of
 
 
@@ -21,8 +22,7 @@ def _fraction(text: str) -> list[float] | str:
         return text
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("simulate-scan", help="simulate a real scan's singles: a body, crystals and a clock")
+def simulate_scan_arguments(parser: Any) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("-o", "--output", type=Path, required=True, metavar="OUT", help="such as singles.arrow, the quickest")
@@ -70,4 +70,4 @@ def run(arguments: argparse.Namespace) -> None:
     print(
         f"{singles:,} singles in {arguments.seconds:g} s, which is {singles / arguments.seconds / 1e6:.4g} M a second"
     )
-    print(shared.printable(f"wrote {', '.join(map(str, (arguments.output, *maps)))}"))
+    print(printable(f"wrote {', '.join(map(str, (arguments.output, *maps)))}"))

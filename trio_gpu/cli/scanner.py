@@ -7,11 +7,10 @@ from typing import Any
 from ..interface import description, files_read, save_scanner
 from ..values.presets import PRESETS
 from ..values.scanner_values import as_scanner
-from . import arguments as shared
+from .printing import printable
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("scanner", help="show what was understood of a scanner, draw it, or write its table")
+def scanner_arguments(parser: Any) -> None:
     parser.set_defaults(run=run)
     text = (
         f"a preset ({', '.join(PRESETS)}); a TOML file; a crystal table; a scanner file of CASToR, YRT-PET, STIR, "
@@ -25,6 +24,6 @@ def register(commands: Any) -> None:
 def run(arguments: argparse.Namespace) -> None:
     with files_read() as inputs:
         scanner = as_scanner(arguments.scanner)
-    print("\n".join(map(shared.printable, description(scanner))))
+    print("\n".join(map(printable, description(scanner))))
     for output in arguments.output:
-        print(shared.printable(f"wrote {', '.join(map(str, save_scanner(scanner, output, inputs)))}"))
+        print(printable(f"wrote {', '.join(map(str, save_scanner(scanner, output, inputs)))}"))

@@ -6,10 +6,10 @@ from typing import Any
 
 from .. import Client
 from . import arguments as shared
+from .printing import print_warning, printable
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("send", help="send a scan to an acquisition of trio-serve")
+def send_arguments(parser: Any) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("inputs", nargs="+", metavar="IN", help="files of singles, hits or triples; or - for a pipe")
@@ -32,8 +32,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.idle_seconds is not None:
         options["idle_seconds"] = arguments.idle_seconds
         if not arguments.follow:
-            shared.print_warning("--idle-seconds has no effect without --follow")
+            print_warning("--idle-seconds has no effect without --follow")
     client = Client(arguments.url, os.environ.get("TRIO_TOKEN"), retry_seconds=arguments.retry_seconds)
     sent = client.send(arguments.inputs, **options, progress=True)
     shared.print_account(sent.account)
-    print(f"acquisition {shared.printable(sent.id)} is {'closed' if sent.is_closed else 'still open'}")
+    print(f"acquisition {printable(sent.id)} is {'closed' if sent.is_closed else 'still open'}")

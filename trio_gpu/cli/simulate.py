@@ -12,6 +12,7 @@ from ..values.events import Events
 from ..values.progress import progress_bar
 from ..values.scanner_values import as_scanner
 from . import arguments as shared
+from .printing import printable
 
 _SOURCES: dict[str, Callable[[Any], Any]] = {
     "point": lambda v: Point(*v),
@@ -52,8 +53,7 @@ def sources_of(given: list[tuple[str, Any]]) -> list[Any]:
     return [_SOURCES[kind](values) for kind, values in once] or [Point()]
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("simulate", help="simulate registered triples, with their true vertices")
+def simulate_arguments(parser: Any) -> None:
     parser.set_defaults(run=run)
     parser.add_argument("-n", type=shared.count, required=True, help="registered triples, background included")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="such as events.parquet")
@@ -81,4 +81,4 @@ def run(arguments: argparse.Namespace) -> None:
                 bar.update(len(chunk))
 
     write_events(shown(), arguments.output, **recorded)
-    print(f"wrote {arguments.n:,} triples to {shared.printable(str(arguments.output))}")
+    print(f"wrote {arguments.n:,} triples to {printable(str(arguments.output))}")

@@ -26,13 +26,13 @@ from ..values.events import Events
 from ..values.presets import PRESETS
 from ..values.scanner_values import as_scanner
 from . import arguments as shared
+from .printing import printable
 from .simulate import add_randomness
 
 _CHOICE = 1000
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser("study", help="repeat the paper's experiment, for any scanner")
+def study_arguments(parser: Any) -> None:
     parser.set_defaults(run=study)
     parser.add_argument("-n", "--events", type=shared.count, default=500_000, help="a position; default: 500000")
     parser.add_argument("-o", "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default: study")
@@ -41,7 +41,8 @@ def register(commands: Any) -> None:
     add_randomness(parser)
     shared.add_backend(parser)
 
-    parser = commands.add_parser("plot-event", help="draw one event's prior, likelihoods and posterior")
+
+def plot_event_arguments(parser: Any) -> None:
     parser.set_defaults(run=plot_event)
     parser.add_argument("inputs", nargs="*", metavar="IN", help="event files; default: a simulated event, by --seed")
     parser.add_argument("--index", type=int, help="which event, counted from 0; default: a typical one")
@@ -75,7 +76,7 @@ def study(arguments: argparse.Namespace) -> None:
             f"{name:8}{f'{mean:.3f} ± {spread / len(mine):.3f}':>20}{paper:>8}{f'{bias[0]:.2f} ± {bias[1]:.2f}':>20}"
             f"{np.mean([r.unsolved_share for r in mine]):>11.4%}{f'{min(covered):.1%} to {max(covered):.1%}':>20}"
         )
-    print(f"\nwrote study.csv, {', '.join(f'{name}.png' for name in figures)} to {shared.printable(str(folder))}")
+    print(f"\nwrote study.csv, {', '.join(f'{name}.png' for name in figures)} to {printable(str(folder))}")
 
 
 def _chosen_events(reader: Reader, index: int | None) -> Events:
@@ -105,4 +106,4 @@ def plot_event(arguments: argparse.Namespace) -> None:
         index = typical_event(event, scanner)
         print(f"event {index} is a typical one, by its chi2 and its uncertainty")
     save_png(plots.event_figure(event, index, scanner), arguments.output)
-    print(f"wrote {shared.printable(str(arguments.output))}")
+    print(f"wrote {printable(str(arguments.output))}")
