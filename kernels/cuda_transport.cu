@@ -7,7 +7,6 @@ namespace trio {
 
 // A thread's share of the shared memory. Its odd size spreads the threads over the banks.
 struct Room {
-    Deposit crystals[MOST_CRYSTALS];
     Ray<float> rays[3];
     Vec3<float> decay_mm;
     Photon<float> waiting;
@@ -18,9 +17,10 @@ static_assert(sizeof(Room) / 4 % 2, "pad it to an odd number of floats");
 
 struct RoomSink {
     Room &room;
+    Deposit *crystals;
 
     __device__ void deposit(bool is_there, const Site<float> &site, float energy_kev, float time_ps, float share) {
-        if (is_there) add_deposit(room.crystals, room.count, {site.crystal, site.block, energy_kev, time_ps, share});
+        if (is_there) add_deposit(crystals, room.count, {site.crystal, site.block, energy_kev, time_ps, share});
     }
     __device__ void lose(float energy_kev) { park(room.lost_kev, fetch(room.lost_kev) + energy_kev); }
     __device__ void radiate(bool, const Photon<float> &photon) { park(room.waiting, photon); }
@@ -28,16 +28,17 @@ struct RoomSink {
 
 }  // namespace trio
 
-// The arguments are those of trio_transport. `singles` counts the rows written.
+// The arguments are those of trio_transport. `singles` counts the rows written. `deposits` is room for
+// MOST_CRYSTALS a decay; in shared memory they would leave a multiprocessor only four warps.
 extern "C" __global__ void __launch_bounds__(128, 8) transport(
     const float *places, const float *tables, const float *geometry, const float *map, int *numbers, float *values,
-    float *lost_kev, int *singles, int n, int kind, trio::Key key, trio::World world) {
+    float *lost_kev, int *singles, float *deposits, int n, int kind, trio::Key key, trio::World world) {
     using namespace trio;
     __shared__ Room rooms[128];
     const int i = blockIdx.x * blockDim.x + threadIdx.x;
     if (i >= n) return;
     Room &room = rooms[threadIdx.x];
-    RoomSink sink = {room};
+    RoomSink sink = {room, (Deposit *)deposits + i * MOST_CRYSTALS};
     room.lost_kev = 0.0f, room.count = 0;
     const Scene scene = {world, tables, geometry, map};
     const Stream<float, unsigned> stream = {(unsigned)i, key};
@@ -58,7 +59,7 @@ extern "C" __global__ void __launch_bounds__(128, 8) transport(
         }
     }
     lost_kev[i] = fetch(room.lost_kev);
-    read_out(room.crystals, room.count, [&](const Deposit &single) {
+    read_out(sink.crystals, room.count, [&](const Deposit &single) {
         write_single(numbers, values, MOST_CRYSTALS * n, atomicAdd(singles, 1), i, single);
     });
 }

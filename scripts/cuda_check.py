@@ -14,10 +14,11 @@ from unittest import mock
 from ptx import checks
 
 from trio_gpu.backends.cuda_device import import_cupy, versions
-from trio_gpu.backends.cuda_source import OPTIONS, SIGNATURES, source
+from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, SIGNATURES, source
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 MOST_REGISTERS = 64
+SHARED_BYTES, FEWEST_WARPS = 64 << 10, 12  # of an sm_75 multiprocessor, which has the least
 _LOOPLESS = ("fold", "update")
 
 
@@ -45,11 +46,11 @@ def compile_as_cupy(code: str, flag: str, kind: str) -> tuple[bytes, str]:
     return loaded[0], log.getvalue()
 
 
-def resources(log: str) -> dict[str, tuple[int, int]]:
-    """Each kernel's registers, and its bytes of stack and spills, from ptxas's report."""
+def resources(log: str) -> dict[str, tuple[int, int, int]]:
+    """Each kernel's registers, its bytes of stack and spills, and those of shared memory, from ptxas's report."""
     pattern = r"properties for (\w+)\n.*?(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads"
-    found = re.findall(pattern + r"\n.*?Used (\d+) registers", log)
-    return {name: (int(registers), sum(map(int, local))) for name, *local, registers in found}
+    found = re.findall(pattern + r"\n.*?Used (\d+) registers(?:.*?(\d+) bytes smem)?", log)
+    return {name: (int(used), sum(map(int, local)), int(shared or 0)) for name, *local, used, shared in found}
 
 
 def loops(ptx: str) -> dict[str, tuple[list[str], list[list[str]]]]:
@@ -68,14 +69,16 @@ def check(architecture: int) -> tuple[str, list[str]]:
     code = loops(compile_as_cupy(source(), f"-arch=compute_{architecture}", "ptx")[0].decode())
     cells, faults = [], []
     for name in SIGNATURES:
-        (registers, spilled), (_, inner) = used[name], code[name]
+        (registers, spilled, shared), (_, inner) = used[name], code[name]
+        warps = min(SHARED_BYTES // max(shared, 1) * BLOCK // 32, 32)
         doubles = sum(".f64" in line for loop in inner for line in loop)
         cells.append(
-            f"{name} {registers}" + f" ({spilled} B spilled, {doubles} f64 in loops)" * bool(spilled or doubles)
+            f"{name} {registers}/{warps}" + f" ({spilled} B spilled, {doubles} f64 in loops)" * bool(spilled or doubles)
         )
-        if registers > MOST_REGISTERS or spilled or doubles or (name not in _LOOPLESS and not inner):
+        is_too_large = registers > MOST_REGISTERS or warps < FEWEST_WARPS
+        if is_too_large or spilled or doubles or (name not in _LOOPLESS and not inner):
             faults.append(f"sm_{architecture} {name}")
-    return f"sm_{architecture:<4}registers: {', '.join(cells)}", faults
+    return f"sm_{architecture:<4}registers/warps: {', '.join(cells)}", faults
 
 
 def run_ptx(architecture: int) -> tuple[str, list[str]]:

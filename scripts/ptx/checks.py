@@ -42,7 +42,7 @@ def agree_with_numpy(ptx: str) -> Module:
     plain = Module(ptx)
     for module, error in ((plain, Error.NONE), (Module(ptx, fuse=True), Error.MIXED)):
         backend = PtxBackend(module, error)
-        self_test(backend)
+        self_test(backend, NumPy())
         if untried := set(SIGNATURES) - set(backend.device.costs):
             raise AssertionError(f"the self-test leaves out {untried}")
         check_vertices(backend, SCANNERS["550 ps"])

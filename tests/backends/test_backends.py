@@ -130,7 +130,8 @@ def test_gpu_check_runs_through(cupy, capsys):
 
 def test_cuda_check_sees_spills_and_doubles_in_loops():
     log = "properties for k\n  8 bytes stack frame, 4 bytes spill stores, 4 bytes spill loads\nptxas: Used 70 registers"
-    assert cuda_check.resources(log) == {"k": (70, 16)}
+    assert cuda_check.resources(log) == {"k": (70, 16, 0)}
+    assert cuda_check.resources(log + ", used 1 barriers, 512 bytes smem") == {"k": (70, 16, 512)}
     ptx = ".entry k(\n)\n{\nsub.f64 a;\n$L1:\nmul.f64 b;\n@%p bra $L1;\nadd.f64 c;\n}"
     assert cuda_check.loops(ptx)["k"][1] == [["$L1:", "mul.f64 b;"]]
 

@@ -5,14 +5,16 @@ import importlib.metadata
 import multiprocessing
 from pathlib import PurePath
 from types import SimpleNamespace
+from unittest import mock
 
 import gpu_check
 import numpy as np
 import pytest
 
-from trio_gpu import BackendError, backends, make_image, reconstruct, simulate
-from trio_gpu.backends import cuda_device, cuda_projection
+from trio_gpu import BackendError, Scanner, backends, make_image, reconstruct, simulate
+from trio_gpu.backends import cuda_device, cuda_pinned, cuda_projection, cuda_vertices
 from trio_gpu.backends.cuda import Cuda
+from trio_gpu.backends.settings import kernel_settings
 from trio_gpu.simulation import Sphere
 from trio_gpu.workflows.campaign import card_turns
 
@@ -108,10 +110,43 @@ def test_buffers_wait_until_they_are_needed(cupy):
     assert not cupy.state.pinned
 
 
-def test_workers_spread_over_their_host_s_cards(cupy):
-    turns = card_turns(["tcp://a:1", "tcp://b:1", "tcp://a:2", "tcp://a:3"])
-    cupy.state.cards = 2
-    assert [Cuda(turns[f"tcp://a:{port}"]).detail[12] for port in (1, 2, 3)] == list("010") and turns["tcp://b:1"] == 0
+@pytest.mark.parametrize("visible", [[None] * 3, ["0,1"] * 3, ["0,1", "1,0", "0,1"]], ids=["plain", "set", "dask-cuda"])
+def test_workers_spread_over_their_host_s_cards(cupy, monkeypatch, reference, visible):
+    workers = {f"tcp://a:{port}": cards for port, cards in enumerate(visible)}
+    turns, cupy.state.cards, used = card_turns(workers | {"tcp://b:1": None}), 2, ""
+    for address, cards in workers.items():
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", cards or "")
+        monkeypatch.setitem(backends._known, "cuda", card := Cuda(turns[address]))
+        cupy.state.launch_thread = None
+        assert reconstruct(reference).backend == "cuda"
+        used += card.detail[12]
+    assert used in ("010", "011") and turns["tcp://b:1"] == 0
+
+
+def test_a_block_that_the_caller_has_just_freed_is_not_taken(cupy, reference):
+    card = backends._known["cuda"] = Cuda()
+    for size in cuda_vertices._BYTES:
+        cupy.zeros(size * min(card._feeder._chunk, 512), np.uint8)  # its filling is still pending
+    assert reconstruct(reference[:500], backend="cuda").counts()["ok"] > 400
+
+
+def test_pinned_results_keep_their_limit_though_the_pool_rounds_up(cupy, monkeypatch):
+    monkeypatch.setattr(cuda_pinned, "MOST_BYTES", 1_000_000)
+    results, settings = cuda_pinned.PinnedResults(cupy), kernel_settings(Scanner(), 1, np.dtype(float))
+    for n in (1000, 2000, 4000, 7000, 3000, 500):
+        held = [results.new(n, settings) for _ in range(40)]
+        assert held[0] is not None and held[-1] is None
+        assert sum(size for _, size in cupy.state.pinned) <= 1_000_000
+        held.clear()
+
+
+def test_an_error_that_is_not_cuda_s_costs_one_call(cupy, reference, caplog):
+    device = backends.resolve("cuda")._device
+    with mock.patch.object(device, "launch", side_effect=KeyError("ours")):
+        assert reconstruct(reference).backend != "cuda" and "KeyError" in caplog.text
+    with mock.patch.object(device, "launch", side_effect=MemoryError), pytest.raises(MemoryError):
+        reconstruct(reference)
+    assert reconstruct(reference).backend == "cuda" and "GPU is out of memory" not in caplog.text
 
 
 def test_cupy_for_cuda_12_gets_nvrtc_12(monkeypatch):

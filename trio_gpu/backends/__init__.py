@@ -13,7 +13,7 @@ from ..values.errors import BackendError
 from ..values.hits import Hits
 from ..values.vertices import Vertices
 from .cuda import Cuda
-from .cuda_device import CardRejected, CudaFault, CudaOutOfMemory
+from .cuda_device import CardRejected, CudaCallFailed, CudaFault
 from .cuda_device import versions as cuda_versions
 from .native import Native
 from .numpy_backend import NumPy
@@ -80,12 +80,19 @@ def _after_fork() -> None:
         _known["cuda"] = "this process was forked after CUDA had started; start it with multiprocessing's spawn"
 
 
+def _quickest_on_cpu() -> Backend:
+    try:
+        return Native()
+    except BackendError:
+        return NumPy()
+
+
 def _start_cuda() -> Backend:
     global _cuda_touched
     _cuda_touched = True
     cuda = Cuda(_turn)
     try:
-        self_test(cuda)
+        self_test(cuda, _quickest_on_cpu())
     except BackendError as error:
         raise CardRejected(str(error)) from error
     return cuda
@@ -133,7 +140,7 @@ def run(name: str, work: Callable[[Backend], T]) -> T:
     """Do `work` on the named backend. Under "auto", what fails on the GPU is redone on the CPU."""
     try:
         return work(resolve(name))
-    except CudaOutOfMemory as error:
+    except CudaCallFailed as error:
         if name != "auto":
             raise
         _log.warning("warning: this call runs on the CPU, as %s", error)

@@ -17,6 +17,13 @@ from .rules import Count, Found, sorter_columns, with_room
 from .settings import Settings
 from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
 
+_DEPOSIT_WORDS = 5  # as in kernels/readout.h
+
+
+def _first_columns(array: Any, count: int) -> np.ndarray:
+    """Row by row. To copy a strided view, CuPy would compile a kernel of its own."""
+    return np.stack([array[row, :count].get() for row in range(len(array))])
+
 
 class Cuda:
     name = "cuda"
@@ -47,10 +54,12 @@ class Cuda:
                 cupy.empty((2, MOST_CRYSTALS * n), np.float32),
             )
             lost_kev, count = cupy.empty(n, np.float32), cupy.zeros(1, np.int32)
-            arrays = device.upload(places, np.float32), *self._worlds[world], numbers, values, lost_kev, count
+            deposits = cupy.empty((n, MOST_CRYSTALS, _DEPOSIT_WORDS), np.float32)
+            given = device.upload(places, np.float32), *self._worlds[world]
+            arrays = *given, numbers, values, lost_kev, count, deposits
             device.launch("transport", n, *arrays, n, kind, key, world.layout)
             filled = int(count.get()[0])
-            return numbers[:, :filled].get(), values[:, :filled].get(), lost_kev.get()
+            return _first_columns(numbers, filled), _first_columns(values, filled), lost_kev.get()
 
         numbers, values, lost_kev = device.run_and_wait(work)
         order = np.argsort(numbers[0], kind="stable")  # one decay's singles were written in turn, by one thread

@@ -22,22 +22,35 @@ class CudaFault(BackendError):
     """CUDA raised an error. Some are sticky, so the GPU is not used again by this process."""
 
 
-class CudaOutOfMemory(BackendError):
-    """This call did not fit on the card. The next may."""
+class CudaCallFailed(BackendError):
+    """This call failed, and left the card as it was. The next may work."""
+
+
+class CudaOutOfMemory(CudaCallFailed):
+    """This call did not fit on the card."""
 
 
 class CardRejected(BackendError):
     """There is a card, but it cannot be used."""
 
 
+def _is_from_cupy(error: Exception) -> bool:
+    """CuPy's runtime, driver, compiler and memory errors share no base class."""
+    return type(error).__module__.partition(".")[0] in ("cupy", "cupy_backends")
+
+
 def guarded(work: Callable[[], T]) -> T:
-    """No error of CuPy's own gets past this."""
+    """No error of CuPy's own gets past this. The host's lack of memory does, since the CPU would lack it too."""
     try:
         return work()
     except (BackendError, InputError):
         raise
-    except Exception as error:  # CuPy's runtime, driver, compiler and memory errors share no other base
+    except Exception as error:
         message = f"{type(error).__name__}: {error}"
+        if not _is_from_cupy(error):
+            if isinstance(error, MemoryError):
+                raise
+            raise CudaCallFailed(f"the GPU's code raised {message}") from error
         if isinstance(error, MemoryError) or getattr(error, "status", None) == 2:  # 2: an allocation failed
             raise CudaOutOfMemory(f"the GPU is out of memory ({message})") from error
         raise CudaFault(message) from error

@@ -1,10 +1,7 @@
 """Feeding the vertex kernel: inputs are staged by several threads, and results land where they stay."""
 
-import importlib
-import weakref
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +10,8 @@ from ..values.errors import InputError
 from ..values.threads import core_count, slices
 from ..values.vertices import Vertices, arrays_of, result_layout
 from .cpu import new_vertices
-from .cuda_device import CudaOutOfMemory, Device, guarded
+from .cuda_device import Device, guarded
+from .cuda_pinned import PinnedResults, empty_pinned
 from .cuda_source import BLOCK
 from .settings import Settings
 
@@ -21,14 +19,9 @@ _MOST_EVENTS = 1 << 18  # per launch: fills any card, and stays far from a displ
 _SLOTS = 3  # one chunk uploading, one computing, one downloading
 _STAGED_EVENTS = 1 << 15  # by one thread at a time
 _MOST_STAGERS = 8  # more would only wait for memory
-_MOST_PINNED_BYTES = 1 << 30  # of results that callers still hold; pinned memory cannot be swapped out
 _INPUTS = [((3, 3), np.float32), ((3,), np.int64), ((3,), np.float32)]
 _ARRAYS = _INPUTS + result_layout(integer_times=True)  # either kind of clock travels as eight bytes
 _BYTES = [int(np.prod(shape)) * np.dtype(dtype).itemsize for shape, dtype in _ARRAYS]
-
-
-def _pinned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    return importlib.import_module("cupyx").empty_pinned(shape, dtype)
 
 
 class _Slot:
@@ -36,12 +29,13 @@ class _Slot:
 
     def __init__(self, cupy: Any, size: int) -> None:
         self.size, self.stream = size, cupy.cuda.Stream(non_blocking=True)
-        self.inputs = [_pinned((size, *shape), dtype) for shape, dtype in _INPUTS]
-        self.device = [cupy.empty((size, *shape), dtype) for shape, dtype in _ARRAYS]
+        self.inputs = [empty_pinned((size, *shape), dtype) for shape, dtype in _INPUTS]
+        with self.stream:  # another stream's arena can give a block on which the caller's kernel is still pending
+            self.device = [cupy.empty((size, *shape), dtype) for shape, dtype in _ARRAYS]
         self.results: list[np.ndarray] = []  # only for results that are not pinned themselves
 
     def landing(self, n: int) -> list[np.ndarray]:
-        self.results = self.results or [_pinned((self.size, *shape), dtype) for shape, dtype in _ARRAYS[3:]]
+        self.results = self.results or [empty_pinned((self.size, *shape), dtype) for shape, dtype in _ARRAYS[3:]]
         return [array[:n] for array in self.results]
 
 
@@ -53,7 +47,7 @@ def _copy(targets: Sequence[np.ndarray], sources: Sequence[np.ndarray], part: sl
 
 class VertexFeeder:
     def __init__(self, device: Device) -> None:
-        self._device, self._pinned_bytes = device, 0
+        self._device, self._pinned = device, PinnedResults(device.cupy)
         self._hosted: tuple[np.ndarray, ...] = ()
         self._tables: list[Any] = []
         self._slots: dict[int, _Slot] = {}
@@ -76,20 +70,6 @@ class VertexFeeder:
             self._slots.pop(number, None)
             self._slots[number] = _Slot(self._device.cupy, min(self._chunk, 1 << (n - 1).bit_length()))
         return self._slots[number]
-
-    def _release(self, size: int) -> None:
-        self._pinned_bytes -= size
-
-    def _pinned_results(self, n: int, settings: Settings) -> Vertices | None:
-        if n < BLOCK or self._pinned_bytes + n * sum(_BYTES[3:]) > _MOST_PINNED_BYTES:
-            return None
-        with suppress(CudaOutOfMemory):
-            found = guarded(lambda: new_vertices(n, settings, "cuda", _pinned))
-            for array in arrays_of(found):
-                self._pinned_bytes += array.nbytes
-                weakref.finalize(array, self._release, array.nbytes)
-            return found
-        return None
 
     def _copy_together(self, targets: Sequence[np.ndarray], sources: Sequence[np.ndarray], threads: int) -> None:
         n = len(targets[0])
@@ -114,7 +94,7 @@ class VertexFeeder:
 
     def _pipeline(self, kernel: str, settings: Settings, events: Sequence[np.ndarray], threads: int) -> Vertices:
         self._upload_tables(settings)
-        pinned = self._pinned_results(len(events[1]), settings)
+        pinned = self._pinned.new(len(events[1]), settings)
         found = new_vertices(len(events[1]), settings, "cuda") if pinned is None else pinned
         parts = slices(len(found), self._chunk)
         results = [[array[part] for array in arrays_of(found)] for part in parts]

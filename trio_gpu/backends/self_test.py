@@ -1,4 +1,4 @@
-"""Before a GPU is trusted, a small batch through each of its kernels is compared with NumPy."""
+"""Before a GPU is trusted, a small batch through each of its kernels is compared with the CPU's."""
 
 import dataclasses
 import itertools
@@ -49,7 +49,7 @@ def _expect(what: str, got: np.ndarray, wanted: np.ndarray, absolute: float, rel
     # A few ill-conditioned events may differ by rounding; a faulty kernel spoils many.
     close = np.isclose(got, wanted, rtol=relative, atol=absolute, equal_nan=True).reshape(len(got), -1).all(axis=1)
     if close.mean() < 0.98:
-        raise BackendError(f"the self-test failed: {what} differs from NumPy's in {(~close).sum()} of {len(close)}")
+        raise BackendError(f"the self-test failed: {what} differs from the CPU's in {(~close).sum()} of {len(close)}")
 
 
 def _blurred_events(scanner: Scanner, rng: np.random.Generator) -> Events:
@@ -100,7 +100,7 @@ def check_projector(backend: "Backend") -> None:
         _expect(name, got, wanted, 1e-4, 0.01)
 
 
-def check_transport(backend: "Backend") -> None:
+def check_transport(backend: "Backend", reference: "Backend") -> None:
     """The draws are the same, so nearly every decay must leave the same singles."""
     rng = np.random.default_rng(1)
     affine = np.column_stack([40 * np.eye(3), np.full(3, -100)])
@@ -111,7 +111,7 @@ def check_transport(backend: "Backend") -> None:
         in_crystals = kind == Decay.LUTETIUM
         places = scanner.geometry.random_points(rng, 300) if in_crystals else rng.uniform(-8, 8, (3, 300))
         key, sums = new_key(rng), []
-        for singles in (each.transport(world, kind, places, key) for each in (backend, NumPy())):
+        for singles in (each.transport(world, kind, places, key) for each in (backend, reference)):
             columns = singles.energy_kev, singles.time_ps, singles.clean, singles.crystal
             sums.append(np.column_stack([*(np.bincount(singles.decay, c, 300) for c in columns), singles.lost_kev]))
         _expect(f"the transport of {kind.name.lower()}", sums[0], sums[1], 0.5)
@@ -128,8 +128,10 @@ def check_sorter(backend: "Backend") -> None:
         raise BackendError("the self-test failed: the sorter's coincidences differ from NumPy's")
 
 
-def self_test(backend: "Backend") -> None:
-    for check in (check_vertices, check_projector, check_transport, check_sorter):
+def self_test(backend: "Backend", of_transport: "Backend") -> None:
+    """Against NumPy, but for the transport, for which NumPy takes seconds."""
+    for check in (check_vertices, check_projector, check_sorter):
         check(backend)
+    check_transport(backend, of_transport)
     for scanner in (PRESETS["quadra-10pct-fwhm"], BLOCKS, _tilted(BLOCKS)):
         check_vertices(backend, scanner, block_readout=True)

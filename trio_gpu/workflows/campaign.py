@@ -5,7 +5,7 @@ import json
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -131,13 +131,20 @@ def _plan(paths: list[Path], folder: Path, part_format: str, options: dict[str, 
     return parts
 
 
-def card_turns(addresses: Iterable[str]) -> dict[str, int]:
-    """Each Dask worker's number among those of its host, by which they spread over that host's cards."""
-    seen: Counter[str] = Counter()
+def _visible_cards() -> str | None:
+    return os.environ.get("CUDA_VISIBLE_DEVICES")
+
+
+def card_turns(visible: Mapping[str, str | None]) -> dict[str, int]:
+    """Each Dask worker's number among those of its host that see the same cards, by which they spread over them.
+
+    dask-cuda has already put another card first for each worker.
+    """
+    seen: Counter[tuple[str, str | None]] = Counter()
     turns = {}
-    for address in sorted(addresses):
-        host = address.rpartition(":")[0]
-        turns[address], seen[host] = seen[host], seen[host] + 1
+    for address, cards in sorted(visible.items()):
+        alike = address.rpartition(":")[0], cards
+        turns[address], seen[alike] = seen[alike], seen[alike] + 1
     return turns
 
 
@@ -159,7 +166,7 @@ def _on_dask(parts: list[_Part], scheduler: str | None, workers: int | None) -> 
             raise ServiceError(f"no Dask scheduler answers at {scheduler}") from error
         if not client.nthreads():
             logging.getLogger("trio_gpu").warning("warning: the scheduler has no workers yet; waiting for one")
-        turns = card_turns(client.nthreads())
+        turns = card_turns(client.run(_visible_cards))
         futures = {client.submit(_run_on_worker, part, turns, pure=False): part for part in parts}
         for future in distributed.as_completed(futures):
             try:

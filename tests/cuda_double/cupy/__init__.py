@@ -3,11 +3,14 @@
 Where CuPy would read wrong bytes in silence, this raises: on the number, types and contiguity of
 arguments, on writes past a buffer, on pageable memory in an asynchronous copy, and on launches from
 a second thread. Work on a stream is put off until that stream is synchronised, and new memory holds
-rubbish, so a missing wait gives wrong results.
+rubbish, so a missing wait gives wrong results. As in CuPy, each stream has an arena of freed blocks,
+all threads share a card's default stream, and the pinned pool rounds up. It also raises on a block
+that another stream has not finished with, on another card's array, and on the copy of a strided view.
 """
 
 import ctypes
 import hashlib
+import math
 import os
 import re
 import subprocess
@@ -15,6 +18,7 @@ import tempfile
 import threading
 import weakref
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -55,31 +59,73 @@ def _alive():
 
 class Stream:
     def __init__(self, non_blocking=False):
-        self.queue = []
+        self.queue, self.card, self.arena, self.finished = [], _card(), defaultdict(list), 0
         _streams.append(self)
 
-    def put(self, work):
+    def put(self, work, *arrays):
+        """`work` holds no block, so a block can be freed and given out again while it is pending."""
         _alive()
+        for block in (array._block for array in arrays):
+            assert block.card == self.card == _card(), "it is on another card"
+            assert block.stream is self or block.stream.finished >= block.free_from, "a race on a reused block"
         self.queue += [work] * (not state.idle)
         state.most_busy_streams = max(state.most_busy_streams, sum(bool(stream.queue) for stream in _streams))
 
     def synchronize(self):
         while self.queue and not state.broken:
             self.queue.pop(0)()
+            self.finished += 1
         _alive()
 
     def __enter__(self):
-        self._outer, _local.stream = _current(), self
+        self._outer, _local.stream = getattr(_local, "stream", None), self
         return self
 
     def __exit__(self, *_):
         _local.stream = self._outer
 
 
+def _card():
+    return getattr(_local, "card", 0)
+
+
 def _current():
-    if not hasattr(_local, "stream"):
-        _local.stream = Stream()
-    return _local.stream
+    return getattr(_local, "stream", None) or _default_streams[_card()]
+
+
+_default_streams = defaultdict(Stream)
+
+
+class Device:
+    def __init__(self, number=None):
+        self.id = _card() if number is None else number
+
+    def use(self):
+        _alive()
+        assert self.id < state.cards
+        _local.card = self.id
+
+
+def _card_name(number):
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return b"host double %d" % (int(visible.split(",")[number]) if visible else number)
+
+
+class _Block:
+    """One that is used again is free only once its stream has done all that it had been given by then."""
+
+    def __init__(self, size):
+        self.stream, self.card = _current(), _card()
+        idle = self.stream.arena[size]
+        self.memory, self.free_from = idle.pop() if idle else (np.empty(size + _GUARD, np.uint8), 0)
+        if self.stream.finished >= self.free_from:
+            self.memory.fill(0xAB)
+        self.guard = self.memory[size:]
+        weakref.finalize(self, _free, self.stream, size, self.memory)
+
+
+def _free(stream, size, memory):
+    stream.arena[size].append((memory, stream.finished + len(stream.queue)))
 
 
 def _check_copy(device, host):
@@ -91,10 +137,8 @@ def _check_copy(device, host):
 
 
 class ndarray:
-    device = SimpleNamespace(id=0)
-
-    def __init__(self, data, guard):
-        self._data, self._guard = data, guard
+    def __init__(self, data, block):
+        self._data, self._block, self.device = data, block, Device(block.card)
         self.shape, self.dtype, self.flags, self.ndim = data.shape, data.dtype, data.flags, data.ndim
 
     def __array__(self, *_, **__):
@@ -104,25 +148,27 @@ class ndarray:
         return len(self._data)
 
     def __getitem__(self, index):
-        return ndarray(self._data[index], self._guard)
+        return ndarray(self._data[index], self._block)
 
     def fill(self, value):
-        _current().put(lambda: self._data.fill(value))
+        _current().put(partial(self._data.fill, value), self)
 
     def view(self, dtype):
-        return ndarray(self._data.view(dtype), self._guard)
+        return ndarray(self._data.view(dtype), self._block)
 
     def set(self, host, stream):
         _check_copy(self._data, host)
-        stream.put(lambda: np.copyto(self._data, host))
+        stream.put(partial(np.copyto, self._data, host), self)
 
     def get(self, stream=None, out=None, blocking=True):
+        is_the_caller_s = threading.get_ident() != state.launch_thread
+        assert self.flags.c_contiguous or is_the_caller_s, "CuPy would compile a kernel of its own for this"
         if blocking:
             _current().synchronize()
             state.moved_bytes += self._data.nbytes
             return self._data.copy()
         _check_copy(self._data, out)
-        stream.put(lambda: np.copyto(out, self._data))
+        stream.put(partial(np.copyto, out, self._data), self)
         return out
 
 
@@ -132,13 +178,13 @@ def empty(shape, dtype):
         state.refusals -= 1
         raise OutOfMemoryError("Out of memory allocating 1,024 bytes")
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.full(size + _GUARD, 0xAB, np.uint8)
-    return ndarray(memory[:size].view(dtype).reshape(shape), memory[size:])
+    block = _Block(size)
+    return ndarray(block.memory[:size].view(dtype).reshape(shape), block)
 
 
 def empty_pinned(shape, dtype):
     """As in CuPy, a pool keeps what is freed for the next request of that size."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = 2 ** math.ceil(math.log2(max(int(np.prod(shape)) * np.dtype(dtype).itemsize, 512)))
     if not _idle_pinned[size]:
         _idle_pinned[size].append(memory := np.empty(size, np.uint8))
         state.pinned.append((memory.ctypes.data, size))
@@ -153,7 +199,7 @@ def empty_pinned(shape, dtype):
 def asarray(host):
     array, staged = empty(host.shape, host.dtype), host.copy()
     state.moved_bytes += host.nbytes
-    _current().put(lambda: np.copyto(array._data, staged))
+    _current().put(partial(np.copyto, array._data, staged), array)
     return array
 
 
@@ -167,9 +213,19 @@ def get_default_memory_pool():
     return SimpleNamespace(free_bytes=lambda: 0)
 
 
+def _free_idle_pinned():
+    for size, blocks in _idle_pinned.items():
+        while blocks:
+            state.pinned.remove((blocks.pop().ctypes.data, size))
+
+
+def get_default_pinned_memory_pool():
+    return SimpleNamespace(free_all_blocks=_free_idle_pinned)
+
+
 def ascontiguousarray(given, dtype):
     array = empty(given.shape, dtype)
-    _current().put(lambda: np.copyto(array._data, given._data, casting="unsafe"))
+    _current().put(partial(np.copyto, array._data, given._data, casting="unsafe"), array, given)
     return array
 
 
@@ -213,13 +269,15 @@ class RawModule:
                 raise TypeError(f"{name} takes {len(kinds)} arguments, not {len(arguments)}")
             packed = list(map(_argument, kinds, arguments))
             state.launches.append((name, blocks))
+            arrays = [each for each in arguments if isinstance(each, ndarray)]
+            guards = [each._block.guard for each in arrays]
 
             def run():
                 state.broken = bool(state.fail_when) and os.path.exists(state.fail_when)
                 assert launch(blocks, size, (ctypes.c_void_p * len(packed))(*(each.ctypes.data for each in packed)))
-                assert all((each._guard == 0xAB).all() for each in arguments if isinstance(each, ndarray))
+                assert all((guard == 0xAB).all() for guard in guards)
 
-            _current().put(run)
+            _current().put(run, *arrays)
 
         return kernel
 
@@ -227,12 +285,12 @@ class RawModule:
 cuda = SimpleNamespace(
     Stream=Stream,
     get_current_stream=_current,
-    Device=lambda number=0: SimpleNamespace(id=number, use=_alive),
+    Device=Device,
     nvrtc=SimpleNamespace(getVersion=lambda: (12, 9)),
     runtime=SimpleNamespace(
         getDeviceCount=lambda: state.cards,
         driverGetVersion=lambda: 12040,
         memGetInfo=lambda: (state.free_bytes, state.free_bytes),
-        getDeviceProperties=lambda number: {"name": b"host double %d" % number},
+        getDeviceProperties=lambda number: {"name": _card_name(number)},
     ),
 )
