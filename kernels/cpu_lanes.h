@@ -21,6 +21,35 @@ TRIO_FN Lanes load(const float *from) {
     return value;
 }
 
+static const float COUNTING[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+
+// Moves the lanes whose bit is set to the front, in their order. What follows them is of no use.
+#if defined(__AVX512F__) && !defined(TRIO_SCALAR)
+TRIO_FN Lanes packed(unsigned bits, Lanes values) { return _mm512_maskz_compress_ps((__mmask16)bits, values.v); }
+#elif defined(__AVX2__) && !defined(TRIO_SCALAR)
+struct Packings {
+    unsigned char lanes[256][8] = {};
+    constexpr Packings() {
+        for (int bits = 0; bits < 256; bits++)
+            for (int lane = 0, count = 0; lane < 8; lane++)
+                if (bits >> lane & 1) lanes[bits][count++] = lane;
+    }
+};
+constexpr Packings PACKINGS;
+TRIO_FN Lanes packed(unsigned bits, Lanes values) {
+    return _mm256_permutevar8x32_ps(values.v, _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)PACKINGS.lanes[bits])));
+}
+#else
+TRIO_FN Lanes packed(unsigned bits, Lanes values) {
+    float from[LANES], to[LANES] = {};
+    store(from, values);
+    for (int lane = 0, count = 0; lane < LANES; count += bits >> lane++ & 1) to[count] = from[lane];
+    return load(to);
+}
+#endif
+
+TRIO_FN unsigned first_lanes(int count) { return (1u << (count < LANES ? count : LANES)) - 1; }
+
 #if defined(__AVX512F__) && !defined(TRIO_SCALAR)
 
 // Each output lane takes element index[lane] of three registers laid end to end.

@@ -42,7 +42,10 @@ TRIO_FN Lanes look_up(const float *table, Ints entry) {
 #if defined(__AVX512F__)
     return _mm512_i32gather_ps((__m512i)entry, table, 4);
 #elif defined(__AVX2__)
-    return _mm256_i32gather_ps(table, (__m256i)entry, 4);
+    // The CPUs that stop at AVX2 are mostly AMD's, on which eight loads are quicker than a gather.
+    volatile Ints stored = entry;
+    const volatile int *at = (const volatile int *)&stored;
+    return Floats{table[at[0]], table[at[1]], table[at[2]], table[at[3]], table[at[4]], table[at[5]], table[at[6]], table[at[7]]};
 #else
     return Floats{table[entry[0]], table[entry[1]], table[entry[2]], table[entry[3]]};
 #endif
@@ -52,6 +55,7 @@ TRIO_FN Lanes look_up(const float *table, Ints entry) {
 
 struct Mask { __mmask16 m; };
 TRIO_FN Mask operator<(Lanes a, Lanes b) { return {_mm512_cmp_ps_mask(a.v, b.v, _CMP_LT_OQ)}; }
+TRIO_FN Mask operator<=(Lanes a, Lanes b) { return {_mm512_cmp_ps_mask(a.v, b.v, _CMP_LE_OQ)}; }
 TRIO_FN Mask operator==(Lanes a, Lanes b) { return {_mm512_cmp_ps_mask(a.v, b.v, _CMP_EQ_OQ)}; }
 TRIO_FN Mask operator&(Mask a, Mask b) { return {_kand_mask16(a.m, b.m)}; }
 TRIO_FN Mask operator|(Mask a, Mask b) { return {_kor_mask16(a.m, b.m)}; }
@@ -76,6 +80,7 @@ TRIO_FN Lanes inv_sqrt(Lanes a) {
 
 struct Mask { Ints m; };
 TRIO_FN Mask operator<(Lanes a, Lanes b) { return {a.v < b.v}; }
+TRIO_FN Mask operator<=(Lanes a, Lanes b) { return {a.v <= b.v}; }
 TRIO_FN Mask operator==(Lanes a, Lanes b) { return {a.v == b.v}; }
 TRIO_FN Mask operator&(Mask a, Mask b) { return {a.m & b.m}; }
 TRIO_FN Mask operator|(Mask a, Mask b) { return {a.m | b.m}; }
@@ -86,7 +91,11 @@ TRIO_FN bool any(Mask a) { return _mm256_movemask_ps((Floats)a.m) != 0; }
 TRIO_FN unsigned lane_bits(Mask a) { return _mm256_movemask_ps((Floats)a.m); }
 TRIO_FN Lanes root(Lanes a) { return _mm256_sqrt_ps(a.v); }
 TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) { return _mm256_blendv_ps(b.v, a.v, (Floats)where.m); }
+TRIO_FN Lanes lesser(Lanes a, Lanes b) { return _mm256_min_ps(a.v, b.v); }
+TRIO_FN Lanes greater(Lanes a, Lanes b) { return _mm256_max_ps(a.v, b.v); }
 #else
+TRIO_FN Lanes lesser(Lanes a, Lanes b) { return a.v < b.v ? a.v : b.v; }
+TRIO_FN Lanes greater(Lanes a, Lanes b) { return a.v > b.v ? a.v : b.v; }
 TRIO_FN bool any(Mask a) { return (a.m[0] | a.m[1] | a.m[2] | a.m[3]) != 0; }
 TRIO_FN unsigned lane_bits(Mask a) { return (a.m[0] & 1) | (a.m[1] & 2) | (a.m[2] & 4) | (a.m[3] & 8); }
 TRIO_FN Lanes pick(Mask where, Lanes a, Lanes b) {
@@ -99,13 +108,12 @@ TRIO_FN Lanes root(Lanes a) { return Floats{sqrtf(a.v[0]), sqrtf(a.v[1]), sqrtf(
 #endif
 #endif
 
-TRIO_FN Lanes lesser(Lanes a, Lanes b) { return a.v < b.v ? a.v : b.v; }
-TRIO_FN Lanes greater(Lanes a, Lanes b) { return a.v > b.v ? a.v : b.v; }
 TRIO_FN Lanes inv(Lanes a) { return 1.0f / a.v; }
 TRIO_FN Lanes inv_sqrt(Lanes a) { return inv(root(a)); }
 
 #endif
 
 TRIO_FN Mask operator>(Lanes a, Lanes b) { return b < a; }
+TRIO_FN Mask operator>=(Lanes a, Lanes b) { return b <= a; }
 
 }  // namespace trio

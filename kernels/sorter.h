@@ -76,7 +76,7 @@ TRIO_FN bool is_chosen(long long time_ps, int prescale_bits) {
 
 // Most delayed triples fail this, which is quick.
 TRIO_FN bool may_sum(const Singles &s, const Rules &rules, int i, int j, int k) {
-    return magnitude(s.energy_kev[i] + s.energy_kev[j] + s.energy_kev[k] - TOTAL_KEV) <= rules.sum_kev;
+    return is_whole_sum(rules, s.energy_kev[i] + s.energy_kev[j] + s.energy_kev[k]);
 }
 
 // The first rule that three singles break, once their delays are taken off.
@@ -98,12 +98,15 @@ TRIO_FN bool both_in_photopeak(const Singles &s, const Rules &rules, int i, int 
     return (rules.prescale_bits >= 0) & in_photopeak(rules, s.energy_kev[i]) & in_photopeak(rules, s.energy_kev[j]);
 }
 
+template <class Sink> TRIO_FN void count_pair(const Singles &s, const Rules &rules, bool prompt, int i, int j, Sink &sink) {
+    sink.count(prompt ? PAIRS : DELAYED_PAIRS);
+    if (is_chosen(s.time_ps[i], rules.prescale_bits)) sink.emit(prompt ? PAIR : DELAYED_PAIR, i, j, j);
+}
+
 template <class Sink> TRIO_FN void settle_pair(const Singles &s, const Rules &rules, bool prompt, int i, int j, Sink &sink) {
     const long long now = s.time_ps[i];
     const Hit<float> a = hit_of(s, i, now), b = hit_of(s, j, prompt ? now : now + rules.delay_ps);
-    if (!(are_apart(rules, a, b) & are_timely(rules, a, b))) return;
-    sink.count(prompt ? PAIRS : DELAYED_PAIRS);
-    if (is_chosen(now, rules.prescale_bits)) sink.emit(prompt ? PAIR : DELAYED_PAIR, i, j, j);
+    if (are_apart(rules, a, b) & are_timely(rules, a, b)) count_pair(s, rules, prompt, i, j, sink);
 }
 
 template <class Sink> TRIO_FN void sort_single(const Singles &s, const Rules &rules, int i, Sink &sink) {

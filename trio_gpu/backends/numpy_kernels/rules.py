@@ -32,7 +32,7 @@ def judge(rules: np.void, a: Array, b: Array, c: Array) -> Array:
     """The first rule that three hits break."""
     sides = ((a, b), (a, c), (b, c))
     broken = {
-        Count.PROMPT_PHOTON: np.maximum(a[4], np.maximum(b[4], c[4])) > rules["highest_kev"],
+        Count.PROMPT_PHOTON: np.fmax(a[4], np.fmax(b[4], c[4])) > rules["highest_kev"],
         Count.SPLIT_PHOTON: ~np.all([are_apart(rules, *side) for side in sides], axis=0),
         Count.TIMES_APART: ~np.all([are_timely(rules, *side) for side in sides], axis=0),
         Count.PAIR_WITH_STRAY: np.any([are_a_pair(rules, *side) for side in sides], axis=0),
