@@ -49,12 +49,12 @@ struct Tile {
     }
 
     template <class M> void push(M where, const Photon<Lanes> &photon) {
-        float fields[FIELDS][LANES];
-        memcpy(fields, &photon, sizeof fields);
-        each(where, [&](int k) {
-            TRIO_UNROLL for (int field = 0; field < FIELDS; field++) stack[field][waiting] = fields[field][k];
-            owners[waiting++] = decay[k];
-        });
+        Lanes fields[FIELDS], owner;
+        memcpy((void *)fields, &photon, sizeof fields), memcpy((void *)&owner, decay, sizeof owner);
+        const unsigned bits = lane_bits(where) & filled;
+        TRIO_UNROLL for (int field = 0; field < FIELDS; field++) store(stack[field] + waiting, packed(bits, fields[field]));
+        owner = packed(bits, owner), memcpy(owners + waiting, &owner, sizeof owner);
+        waiting += __builtin_popcount(bits);
     }
 
     // Lanes that find no photon get an old one, whose results go nowhere.

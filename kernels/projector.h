@@ -17,14 +17,13 @@ TRIO_FN Footprint footprint(const float *rows, long long n, long long i) {
             rows[5 * n + i], rows[6 * n + i], rows[7 * n + i], rows[8 * n + i], rows[9 * n + i]};
 }
 
-// exp(-q / 2) - exp(-CUT / 2), and zero beyond the cut. It reaches zero smoothly, so that rounding
-// at the rim changes nothing. The series is of the eighth root, about the middle of its range.
+// exp(-q / 2) - exp(-CUT / 2), for a q within the cut. It reaches zero smoothly, so that rounding
+// at the rim changes nothing. The polynomial is the minimax one of the eighth root, and leaves an error of 3e-5.
 template <class F> TRIO_FN F gaussian(F q) {
-    constexpr float MIDDLE = 0.68194075f, RIM = 0.00218749f;  // exp(-CUT / 32), exp(-CUT / 2)
-    F u = CUT / 32 - q * (1.0f / 16);
-    F e = MIDDLE + u * (MIDDLE + u * (MIDDLE / 2 + u * (MIDDLE / 6 + u * (MIDDLE / 24 + u * (MIDDLE / 120)))));
+    constexpr float RIM = 0.00218749f;  // exp(-CUT / 2)
+    F e = 0.999995742f + q * (-6.24844852e-2f + q * (1.94359118e-3f + q * (-3.85579226e-5f + q * 4.30926253e-7f)));
     e = e * e, e = e * e;
-    return pick(q < CUT, greater(e * e - RIM, F(0.0f)), F(0.0f));
+    return greater(e * e - RIM, F(0.0f));
 }
 
 // The first voxel beyond `edge`, before its fraction is cut off.
@@ -41,43 +40,14 @@ template <class F> TRIO_FN Stretch<F> stretch(F middle, F q, float sigma, int si
     return {beyond(middle - far, size), beyond(middle + far, size), middle, q};
 }
 
-TRIO_FN Stretch<float> lines_in(const Footprint &g, Grid grid, float z) {
-    const float sz = (z - g.z) * inv(g.sigma_z);
-    return stretch(g.y + g.y_per_z * (z - g.z), sz * sz, g.sigma_y, grid.ny);
+template <class F> TRIO_FN Stretch<F> lines_in(const Footprint &g, Grid grid, F z) {
+    const F sz = (z - g.z) * inv(g.sigma_z);
+    return stretch<F>(g.y + g.y_per_z * (z - g.z), sz * sz, g.sigma_y, grid.ny);
 }
 
-template <class F> TRIO_FN Stretch<F> voxels_in(const Footprint &g, Grid grid, float z, Stretch<float> lines, F y) {
+template <class F> TRIO_FN Stretch<F> voxels_in(const Footprint &g, Grid grid, F z, Stretch<F> lines, F y) {
     const F sy = (y - lines.middle) * inv(g.sigma_y);
-    return stretch((g.x + g.x_per_z * (z - g.z)) + g.x_per_y * (y - g.y), lines.q + sy * sy, g.sigma_x, grid.nx);
-}
-
-template <class F> TRIO_FN F weight_at(const Footprint &g, float middle, float q, F x) {
-    const F sx = (x - middle) * inv(g.sigma_x);
-    return gaussian(q + sx * sx);
-}
-
-// For SIMD: calls visit(index of the first voxel, weights) for each run of WIDTH voxels. `lane` is 0, 1, 2...
-// The lanes first find the ends of WIDTH lines of voxels, and then go along each line.
-template <int WIDTH, class F, class Visit> TRIO_FN void walk(const Footprint &g, Grid grid, F lane, Visit visit) {
-    const Stretch<float> planes = stretch(g.z, 0.0f, g.sigma_z, grid.nz);
-    for (int z = (int)planes.begin; z < (int)planes.end; z++) {
-        const Stretch<float> lines = lines_in(g, grid, (float)z);
-        for (int y = (int)lines.begin; y < (int)lines.end; y += WIDTH) {
-            const Stretch<F> voxels = voxels_in(g, grid, (float)z, lines, lane + (float)y);
-            float q[WIDTH], middle[WIDTH], begin[WIDTH], end[WIDTH];
-            store(q, voxels.q), store(middle, voxels.middle), store(begin, rounded_down(voxels.begin)), store(end, voxels.end);
-            const int count = (int)lines.end - y < WIDTH ? (int)lines.end - y : WIDTH;
-            for (int k = 0, line = (z * grid.ny + y) * grid.nx; k < count; k++, line += grid.nx) {
-                int x = (int)begin[k];
-                if (x >= grid.nx) continue;
-                F place = lane + begin[k];
-                do {
-                    visit(line + x, pick(place < (float)grid.nx, weight_at(g, middle[k], q[k], place), F(0.0f)));
-                    place = place + (float)WIDTH;
-                } while ((x += WIDTH) < (int)end[k]);
-            }
-        }
-    }
+    return stretch<F>((g.x + g.x_per_z * (z - g.z)) + g.x_per_y * (y - g.y), lines.q + sy * sy, g.sigma_x, grid.nx);
 }
 
 // For a warp: calls visit(voxel, weight) for one lane's share. The 32 lanes take four lines, eight to a line.
@@ -89,7 +59,8 @@ template <class Visit> TRIO_FN void walk_as_lane(const Footprint &g, Grid grid, 
             const Stretch<float> voxels = voxels_in(g, grid, (float)z, lines, (float)y);
             const int line = (z * grid.ny + y) * grid.nx;
             TRIO_ROLLED for (int x = (int)voxels.begin + lane % 8; x < (int)voxels.end; x += 8) {
-                visit(line + x, weight_at(g, voxels.middle, voxels.q, (float)x));
+                const float sx = ((float)x - voxels.middle) * inv(g.sigma_x);
+                visit(line + x, gaussian(voxels.q + sx * sx));
             }
         }
     }

@@ -24,6 +24,7 @@ from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
 _BY_LEVEL = ("portable", "avx2", "avx512")
 _CHUNK = 32_768
 _SPARE = 16  # floats after a volume, for the last run of lanes
+_LISTED_RUNS, _FLOATS_A_RUN = 12_000, 22  # see kernels/cpu_projector.cpp
 _MOST_VOLUMES = 8  # each projector thread adds into a volume of its own
 _PROJECTED = 100_000  # events that one float32 volume sums
 _VISITS_PER_CALL = 1e8  # a fifth of a second, so that the work can be ended promptly
@@ -41,15 +42,16 @@ def _load(build: str) -> ctypes.CDLL:
         raise BackendError(
             f"the native module {cause}: install a C++17 compiler (g++ or clang++), then reinstall trio-gpu"
         ) from error
-    if not hasattr(library, "trio_interface_3"):
+    if not hasattr(library, "trio_interface_4"):
         raise BackendError("the native module is that of an earlier release: reinstall trio-gpu")
     pointer, small, large = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.trio_reconstruct.argtypes = [small, large, small, pointer, pointer]
-    library.trio_project.argtypes = [pointer] * 4 + [large] * 3 + [small] * 4
+    library.trio_project.argtypes = [pointer] * 5 + [large] * 3 + [small] * 5
     library.trio_update.argtypes = [pointer] * 4 + [small] * 2 + [pointer]
     library.trio_transport.argtypes = [pointer] * 7 + [small] * 2 + [pointer] * 2
     library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [pointer]
-    for name in ("reconstruct", "project", "update", "sort"):
+    library.trio_calibrate.argtypes = [pointer] * 8 + [small]
+    for name in ("reconstruct", "project", "update", "sort", "calibrate"):
         getattr(library, f"trio_{name}").restype = None
     return library
 
@@ -108,10 +110,12 @@ class Native:
 
         def work(job: tuple[np.ndarray, int, int]) -> None:
             back, first, last = job
+            room = _LISTED_RUNS + 8 * image.shape[2]
+            scratch = np.empty(_FLOATS_A_RUN * room, np.float32)
             for begin in range(first, last, per_call):
                 checkpoint()
-                events = n, begin, min(begin + per_call, last)
-                self._library.trio_project(*_pointers(rows, padded, values, back), *events, *image.shape[::-1], what)
+                sizes = n, begin, min(begin + per_call, last), room, *image.shape[::-1]
+                self._library.trio_project(*_pointers(rows, padded, values, back, scratch), *sizes, what)
 
         for part in slices(n, _PROJECTED * threads):
             backs = np.zeros((threads, padded.size), np.float32)
@@ -156,3 +160,12 @@ class Native:
             return rows, counts
 
         return with_room(work, own.stop - own.start)
+
+    def calibrate(self, hits: Hits, table: np.ndarray, curves: np.ndarray) -> Hits:
+        """Of hits with the label `crystal`. kernels/cpu_calibration.cpp has the tables' layout."""
+        columns = (hits.labels["crystal"], np.int32), (hits.time_ps, np.int64), (hits.energy_kev, np.float32)
+        given, n = [np.require(column, kind, ("C", "A")) for column, kind in columns], len(hits)
+        values, times, order = np.empty((4, n), np.float32), np.empty(n, np.int64), np.empty(n, np.int32)
+        self._library.trio_calibrate(*_pointers(*given, table, curves, values, times, order), n)
+        x, y, z, energy = values
+        return Hits(x, y, z, times, energy, {name: column.take(order) for name, column in hits.labels.items()})

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from .. import backends
+from ..backends.native import Native
 from ..values.account import CALIBRATE, Account
-from ..values.curves import true_kev, value_at
+from ..values.curves import tables_of, true_kev, value_at
 from ..values.geometry.cells import MARGIN_MM
+from ..values.geometry.crystals import MOST_CRYSTALS
 from ..values.hits import HitKind, Hits, Stage, from_columns, join_hits, label, with_columns
 from ..values.scanner import Scanner
 from ..values.vertices import NO_TIME
@@ -59,7 +63,9 @@ class Calibration:
         crystal = self.scanner.geometry.with_ids(ids)
         if len(self._unknown_ids) <= _NAMED_IDS and crystal.min(initial=0) < 0:
             self._unknown_ids = np.union1d(self._unknown_ids, ids[crystal < 0])
-        hits = self._without(from_columns(columns), crystal, "an id that the crystal table lacks")
+        return self._without(from_columns(columns), crystal, "an id that the crystal table lacks")
+
+    def _at_centres(self, hits: Hits) -> Hits:
         x, y, z = self.scanner.geometry.centres(hits.labels["crystal"])
         return with_columns(hits, x_mm=x, y_mm=y, z_mm=z)
 
@@ -91,11 +97,31 @@ class Calibration:
             hits = with_columns(hits, time_ps=time, **rest)
         return hits
 
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        scanner, crystals = self.scanner, self.scanner.geometry
+        table = np.empty((crystals.count, 5), np.float32)
+        table[:, :3] = crystals.centres(np.arange(crystals.count)).T
+        table[:, 3] = 1 if crystals.gain is None else crystals.gain
+        table[:, 4] = 0 if crystals.offset_ps is None else crystals.offset_ps
+        return table, tables_of(scanner.energy_curve_kev, scanner.time_walk_ps)
+
+    def _in_one_pass(self, hits: Hits) -> Native | None:
+        """The backend that places, corrects and nearly orders such hits several times as fast, if there is one."""
+        is_a_stream = self.kind.stage == Stage.SINGLES and not (self.kind.has_ids or self.unblurred)
+        is_plain = not {"run", "group", "fraction_ps"} & hits.labels.keys()
+        found = backends.probe("native")
+        has_table = self.scanner.geometry.count <= MOST_CRYSTALS
+        return found if is_a_stream and is_plain and has_table and isinstance(found, Native) else None
+
     def __call__(self, hits: Hits) -> Hits:
         if "member" in hits.labels:
             hits = with_columns(hits, group=np.cumsum(hits.labels["member"] == 0))
         if self.kind.by_crystal_id:
             hits = self._by_id(hits)
+            if native := self._in_one_pass(hits):
+                return native.calibrate(self._of_live_crystals(hits), *self._tables)
+            hits = self._at_centres(hits)
         elif self.kind.stage != Stage.SINGLES or self.kind.is_placed:
             return hits
         elif "crystal" not in hits.labels and not self.scanner.geometry.is_gapless:

@@ -42,9 +42,18 @@ def value_at(curve: Curve, energy_kev: np.ndarray) -> np.ndarray:
         return _table(curve).take(energy_kev.astype(np.int32), mode="clip")
 
 
+def tables_of(energy_curve: Curve | None, time_walk: Curve | None) -> np.ndarray:
+    """By whole keV: the true energy over the recorded one, and the time walk."""
+    return np.array([_table(_true_shares(energy_curve or ((1, 1),))), _table(time_walk or ((1, 0),))])
+
+
+def _true_shares(curve: Curve) -> Curve:
+    return tuple((recorded, true / recorded) for true, recorded in curve)
+
+
 def recorded_kev(curve: Curve, true_kev: np.ndarray) -> np.ndarray:
     return true_kev * value_at(tuple((true, recorded / true) for true, recorded in curve), true_kev)
 
 
 def true_kev(curve: Curve, recorded_kev: np.ndarray) -> np.ndarray:
-    return recorded_kev * value_at(tuple((recorded, true / recorded) for true, recorded in curve), recorded_kev)
+    return recorded_kev * value_at(_true_shares(curve), recorded_kev)
