@@ -9,6 +9,7 @@ constexpr float REACH = 0.9f;        // the part of the way to an edge that one 
 constexpr float FREE_REACH = 0.4f;   // a step that goes less far needs no care
 // The descent stops this short of the boundary, where float32 still tells directions apart.
 constexpr float EDGE_GAP_MM = 5e-4f, CORNER_GAP_MM = 0.08f, FAN_WIDTH_MM = 0.08f;
+constexpr float HOPE = 2.0f;  // a descent may gain so many times its next step's fall, which is twice what the model expects
 constexpr float COST_NOISE = 2e-5f;  // float32 rounding in the cost
 
 template <class F> struct Step { Vec2<F> move; F fall; };  // fall = -gradient . move, to first order
@@ -61,7 +62,7 @@ template <class F> struct Foothold { Point<F> point; Vec2<F> gradient; Curvature
 
 // Descends from `trial` in the lanes that are `active`, and leaves its last foothold in `slot`.
 // A lane stops on its own test alone, so its result does not depend on its neighbours.
-template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> trial, M active, Foothold<F> &slot) {
+template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> trial, M active, float hopeless, Foothold<F> &slot) {
     park(slot, {{trial, NEVER}, {0.0f, 0.0f}, {1.0f, 0.0f, 1.0f}, 0.0f, 1.0f});
     TRIO_ROLLED for (int left = MAX_STEPS; left && any(active); left--) {
         event = without_derived(event);
@@ -85,6 +86,7 @@ template <class M, class F> TRIO_FN Point<F> descend(Event<F> &event, Vec2<F> tr
         trial = pick(active, best.point.at + step.move, trial), fall = step.fall;
         park(slot.fall, fall);
         active = active & (fall > 1e-7f) & ((fall > 3e-4f) | (dot(step.move, step.move) > 0.01f));
+        active = active & (fetch(slot.point.cost) - HOPE * fall < hopeless);
     }
     Point<F> best = fetch(slot.point);
     return {pick(active, best.at, trial), best.cost};  // the last, tiny step is taken on trust

@@ -17,6 +17,7 @@ struct Settings {
     float timing_power;
     float energy_weight;  // 1 / eta
     float time_limit_ps;  // from here on, the input's floating-point times are too coarse
+    float hopeless_cost;  // a search that cannot get below this is given up
     int block_readout;    // else a hit is uniform within its crystal, as in the paper
     int iterations;
     int integer_times;

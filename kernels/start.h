@@ -47,15 +47,15 @@ TRIO_MATH Vec2<F> corner_guess(const Event<F> &event, int near) {
 
 // Descends from the likelier of the time and energy guesses. A poor fit also tries the other
 // guess. A posterior that is wide beside the distance to the hits can have further maxima, at
-// the corners, so such an event tries those as well.
-template <class M, class F> TRIO_FN void find_start(Event<F> &event, M valid, Search<F> &search) {
+// the corners, so such an event tries those as well, unless both guesses were hopeless.
+template <class M, class F> TRIO_FN void find_start(Event<F> &event, M valid, float hopeless, Search<F> &search) {
     Point<F> first = evaluate(event, time_guess(event)), second = evaluate(event, energy_guess(event));
     swap_where(second.cost < first.cost, first, second);
     park(search.best, {first.at, NEVER}), park(search.shape, {1.0f, 0.0f, 1.0f}), park(search.other_guess, second.at);
     Vec2<F> guess = first.at;
     M active = valid, wide = valid;
     TRIO_ROLLED for (int attempt = 0; attempt < 5 && any(active); attempt++) {
-        Point<F> found = descend(event, guess, active, search.foothold), best = fetch(search.best);
+        Point<F> found = descend(event, guess, active, hopeless, search.foothold), best = fetch(search.best);
         Curvature<F> h = fetch(search.foothold.h);
         M better = active & (found.cost < best.cost - 1e-3f);
         park(search.best, pick(better, found, best)), park(search.shape, pick(better, h, fetch(search.shape)));
@@ -65,6 +65,7 @@ template <class M, class F> TRIO_FN void find_start(Event<F> &event, M valid, Se
             wide = valid & (h.inv_first + h.inv_second * (1.0f + h.tilt * h.tilt) > WIDE * least(distance2));
             active = wide | (valid & (found.cost > POOR_COST)), guess = fetch(search.other_guess);
         } else {
+            wide = wide & (fetch(search.best.cost) < hopeless);
             active = wide, guess = corner_guess(event, attempt - 1);
         }
     }

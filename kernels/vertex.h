@@ -37,7 +37,7 @@ TRIO_FN Vertex<F> reconstruct(Hit<F> (&hit)[3], const Setup &setup, Frame<F> &fr
     if (METHOD == TRECO) at = trilaterate(event);
     if (METHOD == ERECO) at = energy_solution(event);
     if (METHOD == TRIO) {
-        find_start(event, valid, search);
+        find_start(event, valid, settings.hopeless_cost, search);
         event = without_derived(event);
         at = nelder_mead(event, fetch(search.best).at, fetch(search.shape), settings.iterations);
     }

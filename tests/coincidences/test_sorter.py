@@ -10,13 +10,15 @@ import pyarrow.feather
 import pytest
 from measure_scans import QUADRA, water_scan
 
-from trio_gpu import Events, InputError, Selection, Status, reconstruct, reconstruct_files, simulate
+from trio_gpu import Events, InputError, Selection, Status, backends, reconstruct, reconstruct_files, simulate
+from trio_gpu.backends.numpy_backend import NumPy
+from trio_gpu.backends.rules import RULES
 from trio_gpu.coincidences.pieces import Pieces
 from trio_gpu.coincidences.sorter import Sorter
 from trio_gpu.fit.solver import Fit
 from trio_gpu.simulation import Point
 from trio_gpu.values.account import Account
-from trio_gpu.values.hits import join_hits
+from trio_gpu.values.hits import Hits, join_hits
 from trio_gpu.values.pairs import join_pairs
 
 TRUE = simulate(300, Point(30, 0, 0), QUADRA, seed=3)
@@ -137,3 +139,27 @@ def test_the_command_gives_the_cut_flow_and_a_picture(trio, tmp_path):
     assert code == 0 and "warning" not in text and (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
     assert all(words in text for words in ("duration of 0.03", "M a second", "split_photon", "delayed windows"))
     assert '"apart_mm": 200' in (tmp_path / "v.csv.json").read_text()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_lanes_sort_as_the_plain_loops_do(backend, seed):
+    """At rates from sparse to bursts, with long pauses, ties and hits that have no energy."""
+    rng, n = np.random.default_rng(seed), 12_000
+    waits = rng.exponential(np.repeat(rng.choice([30, 400, 1500, 6000, 30_000, 1e9], 12), n // 12)) * (
+        rng.random(n) > 0.1
+    )
+    waits[rng.integers(n, size=5)] = 1e13
+    energy = np.where(rng.random(n) < 0.01, np.nan, rng.choice([150, 340, 511, 700], n) + rng.normal(0, 30, n))
+    hits = Hits(*rng.uniform(-400, 400, (3, n)).astype("f4"), np.cumsum(waits.astype(int)), energy.astype("f4"))
+    rules = np.array([(2000, 10_000, 700, 600, 150, 300, 50, 20, 430, 590, 1)], RULES)
+    got, wanted = (each.sort(hits, slice(7, n - 9), rules) for each in (backends.resolve(backend), NumPy()))
+    assert wanted.counts.min() > 0 and np.array_equal(got.counts, wanted.counts)
+    assert np.array_equal(*(np.unique(each.rows, axis=0) for each in (got, wanted))) and len(got.rows) == len(
+        wanted.rows
+    )
+
+
+def test_giving_up_hopeless_fits_loses_no_good_triple(monkeypatch):
+    with_hope = sorted_out([busy_hits()])[0]
+    monkeypatch.setattr("trio_gpu.coincidences.sorter._HOPELESS", np.inf)
+    assert np.array_equal(with_hope, sorted_out([busy_hits()])[0])

@@ -18,6 +18,7 @@ MAX_ITERATIONS = 1000
 SETTINGS = np.dtype(
     [("detector", DETECTOR)]
     + [(name, np.float32) for name in ("time_sigma_mm", "timing_power", "energy_weight", "time_limit_ps")]
+    + [("hopeless_cost", np.float32)]
     + [(name, np.int32) for name in ("block_readout", "iterations", "integer_times")],
     align=True,
 )
@@ -31,8 +32,13 @@ class Settings:
     response: np.ndarray
 
 
-def kernel_settings(scanner: Scanner, iterations: int, time_type: Any, block_readout: bool = False) -> Settings:
-    """`block_readout` says that a ring's hits are a real detector's. Those of any other scanner always are."""
+def kernel_settings(
+    scanner: Scanner, iterations: int, time_type: Any, block_readout: bool = False, hopeless_chi2: float = math.inf
+) -> Settings:
+    """`block_readout` says that a ring's hits are a real detector's. Those of any other scanner always are.
+
+    A search that cannot get below `hopeless_chi2` is given up, and leaves a vertex of no use.
+    """
     integer_times = time_type.kind != "f"
     limit = math.inf
     if not integer_times:
@@ -40,5 +46,6 @@ def kernel_settings(scanner: Scanner, iterations: int, time_type: Any, block_rea
     detector = detector_of(scanner.geometry)
     block_readout = block_readout or not scanner.geometry.is_gapless
     response = LIGHT_MM_PER_PS * scanner.time_sigma_ps, scanner.timing_power, 1 / scanner.energy_eta
-    layout = np.array([(detector.layout[0], *response, limit, block_readout, iterations, integer_times)], SETTINGS)
+    search = hopeless_chi2 / 2, block_readout, iterations, integer_times
+    layout = np.array([(detector.layout[0], *response, limit, *search)], SETTINGS)
     return Settings(layout, detector, response_tables(scanner) if block_readout else _NO_RESPONSE)

@@ -34,12 +34,12 @@ def _joined(chunks: list[Solved]) -> Solved:
 
 def _gathered(chunks: Iterable[Solved]) -> Iterator[Solved]:
     """Good triples are rare. A file should not get them a handful at a time, nor any before their verdict."""
-    held: list[Solved] = []
+    held, triples = list[Solved](), 0
     for events, found in chunks:
         held += [(events, found)] * bool(len(events))
-        if sum(len(each) for each, _ in held) >= JUDGED_TRIPLES:
+        if (triples := triples + len(events)) >= JUDGED_TRIPLES:
             yield _joined(held)
-            held = []
+            held, triples = [], 0
         elif len(held) > _MOST_GATHERED:
             held = [_joined(held)]
     if held:

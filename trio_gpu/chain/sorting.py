@@ -48,8 +48,10 @@ class SorterChain:
         self._reduced.triples += len(found.vertices)
         self._reduced.add_accidentals(found.accidentals)
         self._reduced.add_pairs(found.pairs)
-        self._first.see(found.candidates, found.chi2)
-        self._has_coarse_times |= has_coarse_times(found.candidates, self.fit.scanner)
+        if not self._first.is_full or found.fitted.time_step_ps is not None:
+            candidates = found.fitted[found.candidates]
+            self._first.see(candidates, found.chi2[found.candidates])
+            self._has_coarse_times |= has_coarse_times(candidates, self.fit.scanner)
 
     def _report(self) -> None:
         """The triples are judged only if nothing else is wrong with the run, which would be the likelier cause."""

@@ -17,7 +17,7 @@ from .detector import DeadBlocks, crystals_of, lowest_energy_kev
 
 HEAD_SINGLES, LONG_HEAD_SINGLES = 300_000, 2_000_000  # a stream's first are kept, and looked at whole
 _SAMPLED, _LONGEST_STRIDE = 150_000, 256  # about so many singles are counted by block, each time that the scan doubles
-_SAMPLED_IN_SEGMENT, _LONGEST_SEGMENT = 30_000, 1 << 18
+_SAMPLED_IN_SEGMENT, _LONGEST_SEGMENT = 30_000, 1 << 20
 _MEASURED = ("x_mm", "y_mm", "z_mm", "time_ps", "energy_kev", "crystal")
 
 

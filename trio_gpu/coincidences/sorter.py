@@ -15,7 +15,7 @@ from ..fit.selection import STATUS_OF, cut_fits, cut_straight, kernel_rules
 from ..fit.solver import Fit, withdraw_coarse
 from ..values.account import Account
 from ..values.events import Events
-from ..values.hits import Hits, label, with_columns
+from ..values.hits import Hits, with_columns
 from ..values.pairs import Pairs
 from ..values.rows import spread
 from ..values.vertices import Status, Vertices, count_statuses
@@ -27,18 +27,21 @@ from .triples import events_of
 
 _DELAYS = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 2], [0, 0, 0], [0, 1, 1]])  # of each hit, by `Coincidence`
 _WEIGHTS = np.array([0, 1, -2])  # kernels/sorter.h says why
+_UPPER = np.triu_indices(3)
+_HOPELESS = 6  # times the limit on chi2; docs/selection.md has what giving up there loses
 NO_PAIRS = -1  # in place of a prescale
 MOST_SINGLES = 1 << 20  # in a piece
 
 
 @dataclass(frozen=True)
 class Sorted:
-    """What one piece gave. `candidates` passed the rules, and `chi2` is that of their TRIO fits."""
+    """What one piece gave. `fitted` passed the rules, and `chi2` is that of their TRIO fits."""
 
     piece: Piece
     events: Events
     vertices: Vertices
-    candidates: Events
+    fitted: Events
+    candidates: np.ndarray  # those of them that are its own, and not delayed
     chi2: np.ndarray
     account: Account
     accidentals: np.ndarray
@@ -77,7 +80,8 @@ def _accidentals(rows: np.ndarray, fits: Vertices, losers: np.ndarray) -> np.nda
     """
     is_delayed = rows[:, 0] != Coincidence.TRIPLE
     counted, weights = losers | (is_delayed & (fits.status == Status.OK)), np.where(losers, -1, _WEIGHTS[rows[:, 0]])
-    covariance = fits.covariance_mm2[counted][:, *np.triu_indices(3)]
+    counted = np.flatnonzero(counted)
+    covariance = fits.covariance_mm2[counted][:, *_UPPER]
     return np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted], covariance]).astype("f4")
 
 
@@ -92,8 +96,10 @@ def _account_of(piece: Piece, counts: np.ndarray, used: np.ndarray) -> Account:
     """`used` are the singles of its good triples."""
     hits, own = piece
     account = Account(pairs=int(counts[Count.PAIRS]), delayed_pairs=int(counts[Count.DELAYED_PAIRS]))
-    account.singles, account.rows_used = own.stop - own.start, int(label(hits, "rows")[used].sum())
-    rows = hits.labels["rows"][own].sum() if "rows" in hits.labels else account.singles
+    account.singles = rows = own.stop - own.start
+    account.rows_used = used.size
+    if "rows" in hits.labels:
+        rows, account.rows_used = hits.labels["rows"][own].sum(), int(hits.labels["rows"][used].sum())
     account.leave_out(f"in a burst of over {MOST_IN_WINDOW} singles in one window", counts[Count.IN_BURST])
     account.left_out["singles in no good triple"] = int(rows - account.rows_used - counts[Count.IN_BURST])
     return account
@@ -115,6 +121,7 @@ class Sorter:
         self.spacing_ps = 2 * self.after_ps  # of decays that never meet in any window
         limits = float(rules["highest_kev"]), -2 * float(rules["slack_ps"]), longest_life_ps, self.window_ps
         self._search = PromptSearch(*limits, float(rules["apart_mm"])) if longest_life_ps else None
+        self._nothing: Sorted | None = None  # as most seams give; even empty arrays take time to work through
 
     def _kernel(self, hits: Hits, own: slice, prescale_bits: int) -> Found:
         rules = kernel_rules(self._selection, prescale_bits)
@@ -134,18 +141,22 @@ class Sorter:
 
     def _pairs(self, hits: Hits, rows: np.ndarray) -> Pairs:
         ends, delayed = rows[:, 1:3].astype(np.intp), rows[:, 0] == Coincidence.DELAYED_PAIR
-        time, fraction = hits.time_ps[ends], label(hits, "fraction_ps")[ends]
-        lag = time[:, 1] - time[:, 0] - self.delay_ps * delayed + (fraction[:, 1] - fraction[:, 0])
-        places = np.stack([axis[ends] for axis in (hits.x_mm, hits.y_mm, hits.z_mm)], axis=-1)
+        time = hits.time_ps.take(ends)
+        lag = time[:, 1] - time[:, 0] - self.delay_ps * delayed
+        if "fraction_ps" in hits.labels:
+            lag = lag + np.diff(hits.labels["fraction_ps"].take(ends))[:, 0]
+        places = np.stack([axis.take(ends) for axis in (hits.x_mm, hits.y_mm, hits.z_mm)], axis=-1)
         return Pairs(places, lag.astype(np.float32), scrambled(time[:, 0]), delayed)
 
     def _fitted(self, hits: Hits, rows: np.ndarray) -> tuple[Events, Vertices]:
         events = events_of(hits, rows[:, 1:].astype(np.intp))
         events.times_ps[...] -= self.delay_ps * _DELAYS[rows[:, 0]]
-        fits = self._fit.plain("trio", events.arrays)
+        limit = chi2_limit(self._fit.min_probability)
+        fits = self._fit.plain("trio", events.arrays, _HOPELESS * limit)
+        fits.status[fits.chi2 > _HOPELESS * limit] = Status.SPURIOUS
         if events.time_step_ps is not None:
             withdraw_coarse(fits, events.time_step_ps, self._fit.scanner)
-        cut_fits(fits, fits, events.positions_mm, chi2_limit(self._fit.min_probability), self._selection)
+        cut_fits(fits, fits, events.positions_mm, limit, self._selection)
         if self._search:
             wanted = (rows[:, 0] == Coincidence.TRIPLE) & (fits.status == Status.OK)
             events.labels.update(self._search.labels(hits, rows[:, 1:], fits.position_mm, wanted))
@@ -162,8 +173,12 @@ class Sorter:
     def sort(self, piece: Piece, prescale_bits: int = NO_PAIRS) -> Sorted:
         hits, own = piece
         found = self._kernel(hits, own, prescale_bits)
+        if not len(found.rows) and self._nothing:
+            account = _account_of(piece, found.counts, found.rows[:, 1:])
+            account.rejected = _rejections(found.counts, self._nothing.vertices.status, 0)
+            return dataclasses.replace(self._nothing, piece=piece, account=account)
         is_pair = found.rows[:, 0] >= Coincidence.PAIR
-        rows = _in_order(np.concatenate([found.rows[~is_pair], *self._rivals(piece)]))
+        rows = _in_order(np.concatenate([found.rows.compress(~is_pair, axis=0), *self._rivals(piece)]))
         events, fits = self._fitted(hits, rows)
 
         is_prompt, good = rows[:, 0] == Coincidence.TRIPLE, fits.status == Status.OK
@@ -175,9 +190,12 @@ class Sorter:
         accidentals, account = _accidentals(rows, fits, losers), _account_of(piece, found.counts, rows[chosen, 1:])
         account.rejected = _rejections(found.counts, fits.status[mine & ~good], int(losers.sum()))
         account.accidentals = float(accidentals[:, 4].sum())
-        triples, pairs = events[chosen], self._pairs(hits, _in_order(found.rows[is_pair]))
+        triples, pairs = events[chosen], self._pairs(hits, _in_order(found.rows.compress(is_pair, axis=0)))
         vertices = self._by_method(triples, fits[chosen])
-        return Sorted(piece, triples, vertices, events[mine], fits.chi2[mine], account, accidentals, pairs)
+        result = Sorted(piece, triples, vertices, events, np.flatnonzero(mine), fits.chi2, account, accidentals, pairs)
+        if not len(rows) and not len(pairs):
+            self._nothing = result
+        return result
 
     def prompt_pairs(self, hits: Hits, prescale_bits: int) -> tuple[np.ndarray, Pairs]:
         """The two singles of each pair, and the pairs."""

@@ -47,8 +47,9 @@ def completed(selection: Selection, scanner: Scanner) -> Selection:
     return standard.with_limits(**selection.limits())
 
 
+@lru_cache(maxsize=64)
 def kernel_rules(selection: Selection, prescale_bits: int = -1) -> np.ndarray:
-    """The `Rules` struct of a completed selection, as an array of one."""
+    """The `Rules` struct of a completed selection, as an array of one. Do not change it."""
     values = selection.limits() | {"prescale_bits": prescale_bits}
     values["delay_ps"] = _DELAY_WINDOWS * int(max(values["window_ps"], values["near_ps"], 1))
     return np.array([tuple(values[name] for name in RULES.names or ())], RULES)
@@ -74,11 +75,12 @@ def cut_fits(found: Vertices, trio: Vertices, hits_mm: np.ndarray, limit: float,
     if math.isfinite(limit):
         found.status[(found.status == Status.OK) & ~(trio.chi2 <= limit)] = Status.SPURIOUS
     if selection and selection.clear_mm:
-        for part in slices(len(found), 16_384):
+        good = np.flatnonzero(found.status == Status.OK)
+        for rows in (good[part] for part in slices(len(good), 16_384)):
             with np.errstate(all="ignore"):
-                flights = hits_mm[part] - trio.position_mm[part, None]
+                flights = hits_mm.take(rows, axis=0) - trio.position_mm.take(rows, axis=0)[:, None]
                 near = (np.einsum("ijk,ijk->ij", flights, flights) < selection.clear_mm**2).any(axis=1)
-            found.status[part][near & (found.status[part] == Status.OK)] = Status.IN_CRYSTAL
+            found.status[rows[near]] = Status.IN_CRYSTAL
 
 
 def cut_straight(found: Vertices, trio: Vertices, events_mm: np.ndarray, exempt: np.ndarray, least_deg: float) -> None:

@@ -63,11 +63,11 @@ class Fit:
             return [f"iterations has no effect, as {self.method} is a closed form"]
         return []
 
-    def plain(self, method: str, arrays: tuple[Any, Any, Any]) -> Vertices:
-        """With no cut and no rules."""
+    def plain(self, method: str, arrays: tuple[Any, Any, Any], hopeless_chi2: float = math.inf) -> Vertices:
+        """With no cut and no rules. A fit whose chi2 is above `hopeless_chi2` may not have been finished."""
         if self.remote:
             return self.remote(arrays, self.scanner, method, self.iterations, self.block_readout)
-        settings = kernel_settings(self.scanner, self.iterations, arrays[1].dtype, self.block_readout)
+        settings = kernel_settings(self.scanner, self.iterations, arrays[1].dtype, self.block_readout, hopeless_chi2)
         return backends.run(self.backend, lambda backend: backend.vertices(method, settings, arrays, self.threads))
 
     def _selected(self, found: Vertices, arrays: tuple[Any, Any, Any], with_prompt: Any) -> Vertices:

@@ -44,7 +44,9 @@ class Hits:
     def __getitem__(self, rows: slice | np.ndarray) -> "Hits":
         if isinstance(rows, np.ndarray) and rows.dtype == bool:
             rows = np.flatnonzero(rows)
-        return from_columns({name: column[rows] for name, column in self.columns().items()})
+        x, y, z, time, energy = self.x_mm, self.y_mm, self.z_mm, self.time_ps, self.energy_kev
+        labels = {name: column[rows] for name, column in self.labels.items()}
+        return Hits(x[rows], y[rows], z[rows], time[rows], energy[rows], labels)
 
     def columns(self) -> dict[str, Any]:
         """Every column by name."""
@@ -71,7 +73,9 @@ def label(hits: Hits, name: str) -> np.ndarray:
     """A label, or its neutral value in every row."""
     if name in hits.labels:
         return hits.labels[name]
-    return np.broadcast_to(_WHEN_ABSENT.get(name, 0), len(hits))
+    value = np.array(_WHEN_ABSENT.get(name, 0))
+    value.flags.writeable = False
+    return np.ndarray(len(hits), value.dtype, value, strides=(0,))  # as np.broadcast_to gives, but far sooner
 
 
 def join_hits(parts: Sequence[Hits]) -> Hits:

@@ -22,6 +22,8 @@ class Pairs:
         return len(self.lag_ps)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Pairs":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:  # several times quicker than indexing by it
+            return Pairs(*(each.compress(rows, axis=0) for each in vars(self).values()))
         return Pairs(self.ends_mm[rows], self.lag_ps[rows], self.scramble[rows], self.delayed[rows])
 
     def prescaled(self, prescale_bits: int) -> "Pairs":

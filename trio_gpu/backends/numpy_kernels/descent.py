@@ -16,6 +16,9 @@ def clamp(a: Array, low: Array | float, high: Array | float) -> Array:
     return np.fmin(np.fmax(a, low), high)
 
 
+HOPE = 2.0
+
+
 def fan_step(event: Event, at: Array, gradient: Array, h: Array, free: Array, scale: Array) -> tuple[Array, Array]:
     """A step near the boundary, in fan coordinates about the nearest corner."""
     nearest, each, corners = shares(event, at).argmax(axis=0), np.arange(at.shape[1]), np.stack([event.x, event.y])
@@ -51,7 +54,7 @@ def newton_step(event: Event, at: Array, gradient: Array, h: Array, scale: Array
     return move, fall
 
 
-def descend(event: Event, at: Array) -> Array:
+def descend(event: Event, at: Array, hopeless: float) -> Array:
     """(x, y, cost, curvature) at the bottom. Events drop out of the arrays as they finish."""
     n = at.shape[1]
     result, trial = np.empty((6, n), np.float32), at
@@ -73,7 +76,7 @@ def descend(event: Event, at: Array) -> Array:
         best = here
         move, fall = newton_step(event, best[:2], best[6:], best[3:6], scale)
         trial = best[:2] + move
-        active = (fall > 1e-7) & ((fall > 3e-4) | (dot2(move, move) > 0.01))
+        active = (fall > 1e-7) & ((fall > 3e-4) | (dot2(move, move) > 0.01)) & (best[2] - HOPE * fall < hopeless)
         if not active.all():
             done, keep = np.flatnonzero(~active), np.flatnonzero(active)
             result[:, index[done]] = np.concatenate([trial.take(done, axis=1), best[2:6].take(done, axis=1)])

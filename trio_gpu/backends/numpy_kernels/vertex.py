@@ -46,7 +46,7 @@ def reconstruct(method: str, given: Settings, positions: Array, times: Array, en
     event = in_plane(hit, frame, settings)
 
     if method == "trio":
-        at = nelder_mead(event, *find_start(event), int(settings["iterations"]))
+        at = nelder_mead(event, *find_start(event, settings["hopeless_cost"]), int(settings["iterations"]))
     else:
         at = trilaterate(event) if method == "treco" else energy_solution(event)
 

@@ -89,10 +89,12 @@ class Ring:
         return np.stack(self._centres(*self._nearest(points)))
 
     def crystal_at(self, points: np.ndarray, reach_mm: float = 0) -> np.ndarray:
-        depth = np.hypot(points[0], points[1]) - self._middle_radius_mm
+        with np.errstate(over="ignore"):
+            depth = np.sqrt(points[0] ** 2 + points[1] ** 2) - self._middle_radius_mm
         inside = (np.abs(depth) <= self.depth_mm / 2 + reach_mm) & (np.abs(points[2]) <= self.length_mm / 2 + reach_mm)
-        around, along = self._nearest(np.where(inside, points, 0).astype(float))
-        return np.where(inside, along * self.crystals_per_ring + around % self.crystals_per_ring, -1).astype(np.int64)
+        around, along = self._nearest((points if inside.all() else np.where(inside, points, 0)).astype(float))
+        crystal = (along + (around < 0)) * self.crystals_per_ring + around
+        return np.where(inside, crystal, -1).astype(np.int64)
 
     def as_table(self) -> dict[str, np.ndarray]:
         """The columns of a crystal table. Its boxes are as wide as the wedges' fronts."""
