@@ -19,6 +19,7 @@ from .options import ImageOptions, in_steps
 
 _AROUND, _RISES = 24, 10  # directions, on an even grid of angle and of cosine to the axis
 _DECAYS, _TURNS = 384, 6  # each sample decay is used turned about the axis, so that no side is favoured
+_EVEN_PER_CM = 0.01
 _MISSED = 6.0  # minus the log of the weight of a photon that misses the ring; not infinite, so that none sums to zero
 
 
@@ -67,9 +68,9 @@ def line_integrals(mu_per_voxel: np.ndarray, direction: np.ndarray, phase: np.nd
     return np.moveaxis(total[order], 0, main)
 
 
-def _misses(scanner: Scanner, grid: Grid, directions: np.ndarray, steepest: float, part: slice) -> np.ndarray:
+def _misses(scanner: Scanner, grid: Grid, directions: np.ndarray, steepest: float, voxels: np.ndarray) -> np.ndarray:
     """(direction, voxel): from 0 for a ray well within the ring's length to _MISSED for one well beyond."""
-    z, y, x = np.unravel_index(np.arange(part.start, part.stop), grid.shape[::-1])
+    z, y, x = np.unravel_index(voxels, grid.shape[::-1])
     from_centre = grid.first_mm - scanner.geometry.envelope.centre_mm
     origin = (np.array([x, y, z]) * grid.voxel_mm + from_centre[:, None]).astype(np.float32)
     origin[:2] *= np.minimum(1, 0.98 * scanner.radius_mm / (np.hypot(origin[0], origin[1]) + 1e-6))
@@ -92,6 +93,19 @@ def _over_photons(number: np.ndarray, weight: np.ndarray) -> Any:
     return need("scipy.sparse", "image").csr_array((-weight.ravel(), (decay.ravel(), number.ravel())), shape, "f4")
 
 
+def _on_every_other(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """An index of every other voxel along each axis, with the last."""
+    return np.ix_(*(np.union1d(np.arange(0, size, 2), size - 1) for size in shape))
+
+
+def _filled_in(volume: np.ndarray) -> np.ndarray:
+    """From every other voxel: those between them get their neighbours' geometric mean."""
+    for axis in range(3):
+        along = np.moveaxis(volume, axis, 0)
+        along[1:-1:2] = np.sqrt(along[:-2:2] * along[2::2])
+    return volume
+
+
 def survival(
     scanner: Scanner, mu_per_cm: np.ndarray, grid: Grid, photons: int, threshold_kev: float, options: ImageOptions
 ) -> np.ndarray:
@@ -107,10 +121,18 @@ def survival(
         checkpoint()
         row[:] = line_integrals(mu_per_cm * np.float32(grid.voxel_mm / 10), direction, rng.random(2)).ravel()
 
-    def mean_over_decays(part: slice) -> np.ndarray:
-        seen = np.exp(by_count @ _misses(scanner, grid, directions, steepest, part))
-        passed = seen * np.exp(by_mu @ integrals[:, part])
+    def mean_over_decays(voxels: np.ndarray) -> np.ndarray:
+        seen = np.exp(by_count @ _misses(scanner, grid, directions, steepest, voxels))
+        passed = seen * np.exp(by_mu @ integrals.take(voxels, axis=1))
         return np.einsum("i,ij->j", stopped, passed) / seen.sum(axis=0)
 
-    shares = list(in_steps(mean_over_decays, slices(grid.voxels, 256), options, "attenuation"))
-    return np.maximum(np.concatenate(shares), 1e-12).reshape(grid.shape[::-1])
+    # The shares have kinks only where mu changes, so every other voxel will do elsewhere.
+    filters, shares = need("scipy.ndimage", "image"), np.ones(mu_per_cm.shape, np.float32)
+    is_worked_out = filters.maximum_filter(mu_per_cm, 3) - filters.minimum_filter(mu_per_cm, 3) > _EVEN_PER_CM
+    is_worked_out[_on_every_other(shares.shape)] = True
+    voxels = np.flatnonzero(is_worked_out)
+    parts = [voxels[part] for part in slices(len(voxels), 256)]
+    shares.flat[voxels] = np.maximum(
+        np.concatenate(list(in_steps(mean_over_decays, parts, options, "attenuation"))), 1e-12
+    )
+    return np.where(is_worked_out, shares, _filled_in(shares.copy()))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.image import Image
 from ..values.progress import progress_bar
+from ..values.threads import core_count, in_threads
 from ..values.vertices import Vertices
 from . import mlem
 from .alignment import Simulator, aligned
@@ -34,6 +36,7 @@ _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
 _MODEL_VISITS, _ALIGNING_VISITS = 1e10, 3e10  # about what the physical model and the alignment cost, as voxel visits
 _SIMULATED_PER_EVENT = {2: 0.5, 3: 1}  # by photons; pairs have less background
 _FEWEST_FOR_ROUGH_IMAGE = 200
+_PAIRS_PER_TRIPLE, _FEWEST_PAIRS = 30, 300_000  # simulated for a ratio; more would lower its error by under 1%
 
 
 def threshold_of(acquired: Acquired, options: ImageOptions, account: Account) -> float:
@@ -94,6 +97,7 @@ class Reconstruction:
     options: ImageOptions
     account: Account
     other_sample: Sample | None = None  # the pairs beside triples, or the triples beside pairs
+    is_for_ratio: bool = False  # the triples' noise then hides much of the pairs', so those need less work
 
     def __post_init__(self) -> None:
         fov, options = self.fov, self.options
@@ -114,10 +118,16 @@ class Reconstruction:
             self._make_models(MonteCarlo(self.acquired, options.body, self.threshold_kev, options))
 
     def _make_models(self, monte_carlo: MonteCarlo) -> None:
-        grid, sample, other = coarse_grid(self.grid, monte_carlo), self.sample, self.other_sample
-        model = first_model(sample, monte_carlo, grid)
-        if other and other.count(grid) >= _FEWEST_FOR_ROUGH_IMAGE:
-            self.other = rough_model(first_model(other, monte_carlo, grid))
+        sample, other = self.sample, self.other_sample
+        grid = coarse_grid(self.grid, monte_carlo, max(len(each.events) for each in (sample, other) if each))
+        is_rough = other is not None and other.count(grid) >= _FEWEST_FOR_ROUGH_IMAGE
+        samples = [sample, other] if other and (is_rough or self.is_for_ratio) else [sample]
+        monte_carlo.mu_per_cm(grid)
+        first = partial(first_model, monte_carlo=monte_carlo, grid=grid)
+        model, *others = in_threads(first, samples, self.options.threads or core_count())
+        self.other = others[0] if others else None
+        if self.other and is_rough:
+            self.other = rough_model(self.other)
             model = with_crosstalk(model, Activity([(self.other.activity, grid)]))
         self.model = rough_model(model)
 
@@ -149,11 +159,13 @@ class Reconstruction:
                 f"above {self.threshold_kev:g} keV, the scanner sees no triples from this field of view", "fov_mm"
             )
         subsets = mlem.in_subsets(mlem.rows_of(sample.events, self.grid, model), self.options.subsets)
-        return mlem.Likelihood(subsets, chance, model.first_guess(self.grid) if model else None)
+        drafts = self.options.iterations - 1 if self.is_for_ratio else 0
+        return mlem.Likelihood(subsets, chance, model.first_guess(self.grid) if model else None, drafts)
 
     def _judge(self, model: Model) -> None:
         """The triples' chi2 comes last, since what the other checks find can be its cause."""
-        pairs, triples = (model, self.other) if self.sample.photons == 2 else (self.other, model)
+        other = self.other if self.other and self.other.activity.any() else None
+        pairs, triples = (model, other) if self.sample.photons == 2 else (other, model)
         if pairs:
             compare_spectra(pairs, triples, self.account)
         report(model, self.account)
@@ -161,8 +173,9 @@ class Reconstruction:
         if triples is model:
             compare_chi2(model, self.account)
 
-    def _report(self, unseen: int) -> None:
-        scanner, account = self.acquired.scanner, self.account
+    def report(self) -> None:
+        """Once it has run."""
+        scanner, account, unseen = self.acquired.scanner, self.account, self._unseen
         if unseen:
             account.note(f"{unseen:,} vertices lie where the scanner has no sensitivity, and were not used")
         if self.sample.share < 1 and self.sample.photons == 2:
@@ -221,8 +234,10 @@ class Reconstruction:
         activity = Activity([(volume, self.grid)])
         if self.model:
             simulated = to_simulate(self.sample, _SIMULATED_PER_EVENT[self.sample.photons])
+            if self.is_for_ratio and self.other_sample:
+                simulated = min(simulated, max(_PAIRS_PER_TRIPLE * len(self.other_sample.events), _FEWEST_PAIRS))
             activity, self.model = matched(self.model, volume, self.grid, simulated)
-        self._report(history[-1].unseen)
+        self._unseen = history[-1].unseen
         return image_of(activity.parts[0][0]), activity
 
 
@@ -264,4 +279,7 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
         )
     if not pairs and options.body is not None and acquired.reduced.pairs:
         beside = pair_sample(acquired)
-    return Reconstruction(sample, fov, acquired, options, account, beside).run()[0]
+    problem = Reconstruction(sample, fov, acquired, options, account, beside)
+    image = problem.run()[0]
+    problem.report()
+    return image

@@ -12,7 +12,7 @@ from ..values.account import Account
 from ..values.grid import Grid
 from ..values.pairs import Pairs
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
-from ..values.threads import slices
+from ..values.threads import map_in_order, slices
 from ..values.vertices import Status, Vertices, count_statuses
 
 _UPPER = np.triu_indices(3)
@@ -28,7 +28,10 @@ class Gaussians:
         return len(self.position_mm)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Gaussians":
-        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], None if self.chi2 is None else self.chi2[rows])
+        chi2 = None if self.chi2 is None else self.chi2[rows]
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:  # several times quicker than indexing by it
+            return Gaussians(self.position_mm.compress(rows, axis=0), self.terms_mm2.compress(rows, axis=0), chi2)
+        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], chi2)
 
     @property
     def covariance_mm2(self) -> np.ndarray:
@@ -142,6 +145,8 @@ def _pair_terms(pairs: Pairs, scanner: Scanner) -> np.ndarray:
     return terms.T
 
 
-def pair_gaussians(pairs: Pairs, scanner: Scanner) -> Gaussians:
-    parts = (pairs[part] for part in slices(len(pairs), 1 << 14))
-    return join_gaussians(Gaussians(pair_positions(part), _pair_terms(part, scanner)) for part in parts)
+def pair_gaussians(pairs: Pairs, scanner: Scanner, threads: int = 1) -> Gaussians:
+    def of_part(rows: slice) -> Gaussians:
+        return Gaussians(pair_positions(pairs[rows]), _pair_terms(pairs[rows], scanner))
+
+    return join_gaussians(map_in_order(of_part, slices(len(pairs), 1 << 14), threads))

@@ -9,7 +9,6 @@ import numpy as np
 from ..physics.body import MATTER_PER_CM, Body, continued, cut_faces
 from ..physics.bore import placing_advice
 from ..physics.mu_map import WATER_PER_CM, typical_per_cm
-from ..simulation.truth import averaged
 from ..values.account import Account
 from ..values.errors import InputError, need
 from ..values.scanner import Scanner
@@ -47,7 +46,7 @@ def _outside_share(model: Model) -> float:
     The image cannot tell, since with few counts it takes each lone scattered event for activity.
     """
     grid, genuine = model.grid, model.genuine
-    matter = averaged(model.monte_carlo.body.per_cm, grid) > MATTER_PER_CM
+    matter = model.monte_carlo.mu_per_cm(grid) > MATTER_PER_CM
     outside = ~need("scipy.ndimage", "image").binary_dilation(matter)
     from_body = np.append(matter, False)[voxel_of(genuine.origin_mm, grid)]
     simulated = histogram(genuine.events.position_mm[from_body], grid)
@@ -157,7 +156,7 @@ def _fault(pairs: Model, account: Account) -> str | None:
     faults = [(gain, text + _advice(pairs)) for gain, text in trial.misplaced()]
     faults += trial.cut_off(pairs.monte_carlo.acquired.scanner)
     if _is_pointlike(pairs):
-        account.note("the activity lies in points or lines, so the pairs cannot check the mu-map's values")
+        account.note("the image is one of points or lines, so the pairs cannot check the mu-map's values")
     else:
         faults += trial.scaled()
     return max(faults, default=(0, ""))[1]

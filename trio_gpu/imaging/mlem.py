@@ -17,6 +17,7 @@ from .listmode import Gaussians
 _FLOOR = 1e-10  # of the mean: no voxel reaches zero, from which none could come back
 _START_FLOOR = 1e-2
 _CELL_VOXELS = 8
+_FEWEST_IN_DRAFT = 25_000  # events of one update
 _FOOTPRINT_SUM = 0.9684 * (2 * math.pi) ** 1.5  # over its three sigmas; the cut takes the rest
 
 
@@ -75,6 +76,14 @@ class Likelihood:
     subsets: list[np.ndarray]
     sensitivity: np.ndarray
     start: np.ndarray | None = None  # a first guess, in place of an even image
+    drafts: int = 0  # so many first iterations may each take another share of every subset
+
+    def drafted(self, number: int) -> list[np.ndarray] | None:
+        """The subsets of that iteration, if they are not the whole ones."""
+        shares = min(self.drafts, self.subsets[0].shape[1] // _FEWEST_IN_DRAFT)
+        if number > self.drafts or shares < 2:
+            return None
+        return [np.ascontiguousarray(rows[:, number % shares :: shares]) for rows in self.subsets]
 
 
 class Iteration(NamedTuple):
@@ -93,11 +102,13 @@ def _iterations(
     start = mean if likelihood.start is None else np.maximum(likelihood.start, _START_FLOOR * mean)
     start = start * (likelihood.sensitivity > 0)
     estimate = backend.estimate(start, likelihood.sensitivity, threads)
-    subsets = list(map(estimate.projector, likelihood.subsets))
+    whole = list(map(estimate.projector, likelihood.subsets))
     expected = float(events if likelihood.start is None else (start * likelihood.sensitivity).sum(dtype=float))
     for number in itertools.count(1):
+        subsets = list(map(estimate.projector, drafts)) if (drafts := likelihood.drafted(number)) else whole
         tallies = [estimate.step(subset, events / subset.events, float(mean) * _FLOOR, strength) for subset in subsets]
-        log_likelihood = sum(tally.log_expectations for tally in tallies) - expected
+        scale = events / sum(subset.events for subset in subsets)
+        log_likelihood = scale * sum(tally.log_expectations for tally in tallies) - expected
         yield Iteration(number, estimate, log_likelihood, sum(tally.unseen for tally in tallies), backend.name)
         expected = tallies[-1].expected
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..simulation.truth import averaged
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.progress import checkpoint
@@ -23,11 +22,12 @@ from .sensitivity import ripple, sensitivity
 SIMULATED_PER_EVENT = 5  # so that a simulated term adds a fifth to the data's variance
 ROUGH_EVENTS = 150_000  # of the sample, for a rough image
 _ROUGH_ROUNDS = ((8, 10_000), (24, 30_000))  # the iterations, and then the events that are simulated
-_COARSE_VOXELS = 130_000
+_COARSE_VOXELS, _FEWEST_VOXELS = 130_000, 30_000
 _SMOOTH_SIGMA_MM = 8.0  # finer detail in a background is taken for noise
 _MOST_SHIFT_MM = 10.0  # beyond about a sigma, the first order fails
 _WINDOW_SIGMAS_MM, _FACTOR_STEPS = (7.0, 25.0), 10
 _FEWEST_SIMULATED = (30_000, 120_000)
+_MOST_PER_EVENT, _FEWEST_EVER = 100, 3000  # simulated, for a tiny sample
 _FIRST_DECAYS, _MOST_SPARE_DECAYS = 200_000, 50_000_000
 CROSSTALK = {2: "three-photon decays", 3: "two-photon decays"}  # by the photons of the sample that they get into
 
@@ -91,18 +91,23 @@ class Model:
         return max(measured - sum(term.count(self.grid) for term in self.others.values()), 0.01 * measured, 1)
 
 
-def coarse_grid(image_grid: Grid, monte_carlo: MonteCarlo) -> Grid:
+def _voxels_for(events: float) -> float:
+    """A few events cannot show fine detail."""
+    return float(np.clip(10 * events, _FEWEST_VOXELS, _COARSE_VOXELS))
+
+
+def coarse_grid(image_grid: Grid, monte_carlo: MonteCarlo, events: float = math.inf) -> Grid:
     bounds, scanner = image_grid.bounds_mm, monte_carlo.acquired.scanner
     if (body := monte_carlo.body.bounds_mm) is not None:
         bounds = np.array([np.minimum(bounds[0], body[0] - 10), np.maximum(bounds[1], body[1] + 10)])
     bounds = np.clip(bounds, *scanner.geometry.envelope.bore_bounds_mm)
-    return spanning(bounds, scanner.radius_mm / 100, _COARSE_VOXELS)
+    return spanning(bounds, scanner.radius_mm / 100, _voxels_for(events))
 
 
 def first_model(sample: Sample, monte_carlo: MonteCarlo, grid: Grid) -> Model:
     """Attenuation by line integrals, and no activity yet."""
     scanner, threshold_kev = monte_carlo.acquired.scanner, monte_carlo.threshold_kev
-    mu_per_cm = averaged(monte_carlo.body.per_cm, grid)
+    mu_per_cm = monte_carlo.mu_per_cm(grid)
     acceptance = sensitivity(scanner, threshold_kev, grid, sample.photons)
     surviving = sample.share * survival(scanner, mu_per_cm, grid, sample.photons, threshold_kev, monte_carlo.options)
     log_survival = smoothed(np.log(surviving), grid, _SMOOTH_SIGMA_MM)
@@ -139,6 +144,7 @@ def _simulated(model: Model, activity: Activity, events: float, seed: int) -> Te
     per_decay = float((model.chance * activity.on(model.grid)).sum()) / activity.total / sample.share
     if len(model.genuine.events):
         per_decay /= model.genuine.clean.mean()
+    events = min(events, max(_MOST_PER_EVENT * len(sample.events), _FEWEST_EVER))
     most = max(SIMULATED_PER_EVENT * len(sample.events) / per_decay, _MOST_SPARE_DECAYS)
     genuine = model.monte_carlo.events(activity, sample.photons, sample.photons, min(events / per_decay, most), seed)
     if genuine.clean.sum() < 100:
@@ -158,8 +164,9 @@ def with_simulation(model: Model, activity: Activity, events: float, seed: int) 
 
 def with_crosstalk(model: Model, other: Activity) -> Model:
     """Decays of the other kind that pass for this one. The rarer they are, the fewer need be simulated."""
-    sample, decays, seed = model.sample, float(_FIRST_DECAYS), 0
+    sample, seed = model.sample, 0
     other_photons, real_decays = 5 - sample.photons, other.total * sample.share
+    decays = min(_FIRST_DECAYS, SIMULATED_PER_EVENT * real_decays)
     while True:
         term = model.monte_carlo.events(other, other_photons, sample.photons, decays, seed).scaled(sample.share)
         passing_at_most = (len(term.events) + 2) * real_decays / decays
@@ -220,7 +227,7 @@ def matched(model: Model, image: np.ndarray, grid: Grid, events: float) -> tuple
     covered = rebinned(np.ones_like(image), grid, model.grid) * (grid.voxel_mm / model.grid.voxel_mm) ** 3
     parts = [(image, grid), (model.activity * np.maximum(1 - covered, 0), model.grid)]
     genuine = _simulated(model, Activity(parts, body), events, seed=2)
-    windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _COARSE_VOXELS)
+    windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _voxels_for(len(model.sample.events)))
     factor = _smooth_factor(model.sample, genuine, join_terms(model.others.values()), windows)
     activity = Activity([(volume * resampled(factor, windows, own), own) for volume, own in parts], body)
     genuine = genuine.scaled(sampled(factor, windows, genuine.origin_mm))

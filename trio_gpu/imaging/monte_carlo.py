@@ -18,6 +18,7 @@ from ..fit.solver import Fit
 from ..physics.body import AIR, MATTER_PER_CM, Body
 from ..simulation.detection import Decays, Detection
 from ..simulation.nuclei import NO_POSITRON, Nuclei, drawn_branches
+from ..simulation.truth import averaged
 from ..values.account import Account
 from ..values.events import TRUTH, Kind
 from ..values.grid import Grid
@@ -37,8 +38,8 @@ CHUNK = 32_768  # decays from one random stream
 def _into_matter(places: np.ndarray, body: Body, blur_mm: float, rng: np.random.Generator) -> None:
     """Positrons annihilate in matter, so decays that an image's blur has put just outside the body go back into it."""
     astray = np.flatnonzero(body.per_cm(*places) <= MATTER_PER_CM)
-    for sigma_mm in np.linspace(0.3, 1, 8) * blur_mm:
-        tried = places[:, astray] + rng.normal(0, sigma_mm, (3, len(astray)))
+    for sigma_mm in np.linspace(0.3, 1, 8, dtype=np.float32) * np.float32(blur_mm):
+        tried = places[:, astray] + sigma_mm * rng.standard_normal((3, len(astray)), np.float32)
         inside = body.per_cm(*tried) > MATTER_PER_CM
         places[:, astray[inside]], astray = tried[:, inside], astray[~inside]
 
@@ -56,10 +57,13 @@ class Activity:
 
     def places(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """(3, n). The draws are sorted, which makes the search quick."""
-        voxel, found = self._cumulative.searchsorted(np.sort(rng.random(n)) * self.total), []
+        rising = np.cumsum(rng.standard_exponential(n + 1))  # over their sum, these are sorted uniform draws
+        voxel, found = self._cumulative.searchsorted(rising[:-1] * (self.total / rising[-1])), []
         for _, grid in self.parts:
             mine, voxel = voxel[voxel < grid.voxels], voxel[voxel >= grid.voxels] - grid.voxels
-            index = np.array(np.unravel_index(mine, grid.shape[::-1])[::-1], np.float32)
+            line, x = np.divmod(mine.astype(np.uint32), np.uint32(grid.shape[0]))
+            z, y = np.divmod(line, np.uint32(grid.shape[1]))
+            index = np.array([x, y, z], np.float32)
             index += rng.random(index.shape, np.float32) - 0.5
             found.append(index * grid.voxel_mm + grid.first_mm[:, None].astype(np.float32))
         places = np.concatenate(found, axis=1)
@@ -86,6 +90,13 @@ class MonteCarlo:
         cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
         self._fit = Fit(data.scanner, "trio", backend, 1, **cuts, block_readout=data.block_readout)
         self._sorter = Sorter(replace(self._fit, selection=data.selection or Selection()))
+        self._mu_per_cm: tuple[Grid, np.ndarray] | None = None
+
+    def mu_per_cm(self, grid: Grid) -> np.ndarray:
+        """(z, y, x). The last grid's is kept."""
+        if self._mu_per_cm is None or self._mu_per_cm[0] is not grid:
+            self._mu_per_cm = grid, averaged(self.body.per_cm, grid)
+        return self._mu_per_cm[1]
 
     def _pairs(self, hits: Hits) -> list[Term]:
         rows, pairs = self._sorter.prompt_pairs(hits, 0)
@@ -126,13 +137,13 @@ class MonteCarlo:
         lifetime_ps = np.minimum(drawn_lifetimes_ps(self._lifetime_shares, kind, rng), self._sorter.spacing_ps / 2)
         return places, kind, Nuclei(places, np.concatenate(prompts_kev), lifetime_ps.astype("f4"))
 
-    def _singles(self, activity: Activity, photons: int, rng: np.random.Generator) -> Hits:
+    def _singles(self, activity: Activity, photons: int, rng: np.random.Generator, fewest: int = 1) -> Hits:
         if (isotope := self.acquired.isotope) and isotope.prompt_kev:
             places, kind, nuclei = self._with_nuclei(photons, activity, isotope, rng)
         else:
             places, kind, nuclei = activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1"), None
         clock = np.arange(len(kind)) * min(self._sorter.spacing_ps, 10**12 // len(kind))
-        return self._detection.singles(Decays(clock, places, kind, nuclei), rng)
+        return self._detection.singles(Decays(clock, places, kind, nuclei), rng, fewest=fewest)
 
     def hits_mm(self, activity: Activity, chunks: int) -> np.ndarray:
         """(xyz, n): where the singles are recorded, from so many chunks of two-photon decays."""
@@ -155,7 +166,8 @@ class MonteCarlo:
         """Of `taken_as` hits, from about so many decays into `photons`. Their weights are for the whole activity."""
 
         def chunk(number: int) -> list[Term]:
-            hits = self._singles(activity, photons, np.random.default_rng([seed, photons, taken_as, number]))
+            rng = np.random.default_rng([seed, photons, taken_as, number])
+            hits = self._singles(activity, photons, rng, fewest=taken_as)
             return self._pairs(hits) if taken_as == 2 else self._triples(hits)
 
         chunks = max(math.ceil(decays / CHUNK), 1)

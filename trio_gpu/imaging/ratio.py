@@ -9,6 +9,7 @@ import numpy as np
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.image import Ratio, Region
+from ..values.threads import core_count, meanwhile
 from ..values.vertices import Vertices
 from ..values.volume import Volume
 from .comparison import compare_chi2
@@ -17,7 +18,7 @@ from .images import Reconstruction, with_map_in_place
 from .labels import checked_labels, placed_labels
 from .lattice import in_window, resampled
 from .listmode import good_vertices, join_gaussians
-from .model import SIMULATED_PER_EVENT, Model, first_model, to_simulate, with_crosstalk, with_simulation
+from .model import SIMULATED_PER_EVENT, Model, to_simulate, with_crosstalk, with_simulation
 from .monte_carlo import Activity
 from .options import ImageOptions
 from .ratio_map import FEWEST_TRIPLES, ratio_map
@@ -115,17 +116,18 @@ def ratio_of(
     sample = triple_sample(join_gaussians(good_vertices(chunks, options.min_probability, account)), acquired)
     options = with_map_in_place(options, acquired, account)
     labels, named = _regions_on_body(labels, calibrate, options, acquired, account)
-    pair_events, extent = pair_sample(acquired), Extent(acquired.scanner, options.grid())
+    pair_events = pair_sample(acquired, threads=options.threads or core_count())
+    extent = Extent(acquired.scanner, options.grid())
     extent.see(pair_events.events)
     extent.take_off(pair_events.accidentals)
     of_pairs = dataclasses.replace(options, photons=2, smooth_fwhm_mm=2 * options.voxel_mm)
     fov = field_of_view(extent, of_pairs, True, account)
-    problem = Reconstruction(pair_events, fov, acquired, of_pairs, account, sample)
+    problem = Reconstruction(pair_events, fov, acquired, of_pairs, account, sample, is_for_ratio=True)
     (activity, two_photon), pairs = problem.run(), problem.model
-    assert pairs is not None
+    assert pairs is not None and problem.other is not None
 
-    triples = problem.other or first_model(sample, pairs.monte_carlo, pairs.grid)
-    triples, reference = _at_reference(triples, two_photon)
+    with meanwhile(problem.report, options.threads):
+        triples, reference = _at_reference(problem.other, two_photon)
     report_backgrounds(triples, account)
     compare_chi2(triples, account)
 

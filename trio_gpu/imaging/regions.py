@@ -132,10 +132,10 @@ def region_ratios(
     `reference` is the ratio, on the models' grid, from which the triples were simulated.
     """
     coarse, genuine = triples.grid, triples.genuine
-    grid = spanning(coarse.bounds_mm, two_photon.parts[0][1].voxel_mm / 2, _LATTICE_VOXELS)
+    grid = spanning(coarse.bounds_mm, two_photon.parts[0][1].voxel_mm / 2, min(_LATTICE_VOXELS, 8 * coarse.voxels))
     decays = pairs.steadied(two_photon.on(grid), grid)
     cells = Cells(labels, named, decays, grid, np.clip(triples.genuine_count / _EVENTS_IN_A_CUBE, 1, _MOST_CUBES))
-    places = two_photon.places(np.random.default_rng(0), _PLACES).T
+    places = two_photon.places(np.random.default_rng(0), min(_PLACES, 30 * len(pairs.sample.events))).T
     cell = cells.at(places)
     in_label = cells.label == np.arange(len(named))[:, None]
 

@@ -74,7 +74,7 @@ def triple_sample(triples: Gaussians, acquired: Acquired) -> Sample:
     return Sample(3, triples, accidentals, bystander_survival(acquired))
 
 
-def pair_sample(acquired: Acquired, needed_by: str = "photons") -> Sample:
+def pair_sample(acquired: Acquired, needed_by: str = "photons", threads: int = 1) -> Sample:
     reduced, pairs = acquired.reduced, join_pairs(acquired.reduced.pairs)
     if not len(pairs):
         raise InputError(
@@ -82,6 +82,8 @@ def pair_sample(acquired: Acquired, needed_by: str = "photons") -> Sample:
             "singles or hits, or a vertex table with the .pairs file that trio reconstruct --pairs writes beside it",
             needed_by,
         )
-    prompt, delayed = (pair_gaussians(pairs[rows], acquired.scanner) for rows in (~pairs.delayed, pairs.delayed))
+    prompt, delayed = (
+        pair_gaussians(pairs[rows], acquired.scanner, threads) for rows in (~pairs.delayed, pairs.delayed)
+    )
     accidentals = None if reduced.accidentals is None else measured(delayed)
     return Sample(2, prompt, accidentals, reduced.pair_share)

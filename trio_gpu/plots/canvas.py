@@ -17,13 +17,22 @@ def new_figure(rows: int, columns: int, size: tuple[float, float], **options: An
     return figure, figure.subplots(rows, columns, **options)
 
 
+def fixed_figure(size: tuple[float, float]) -> Any:
+    """One whose axes are placed by hand, which draws twice as fast."""
+    return need("matplotlib.figure", "plot").Figure(size, dpi=100)
+
+
 def with_warnings(figure: Any, warnings: Sequence[str]) -> Any:
     """Below the picture, which grows to hold them."""
     width, height = figure.get_size_inches()
     lines = [line for text in warnings[:5] for line in textwrap.wrap(f"Warning: {text}", int(12 * width), max_lines=4)]
     lines += [f"And {len(warnings) - 5} more warnings"] * (len(warnings) > 5)
     if lines:
-        figure.set_size_inches(width, height + 0.18 * len(lines))
+        figure.set_size_inches(width, taller := height + 0.18 * len(lines) + 0.1)
+        if figure.get_layout_engine() is None:
+            margins, added = figure.subplotpars, taller - height
+            bottom, top = ((edge * height + added) / taller for edge in (margins.bottom, margins.top))
+            figure.subplots_adjust(bottom=bottom, top=top)
         figure.supxlabel("\n".join(lines), color="#b00020", fontsize=10, parse_math=False)
     return figure
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..values.image import Image, Ratio
-from .canvas import new_figure
+from .canvas import fixed_figure
 from .views import PLANES, extent_of, image_title
 
 _OUTLINES_PER_CM = (0.015, 0.06, 0.125)  # the edges of air, of lung and of bone
@@ -19,6 +19,15 @@ def _centre(image: Image) -> tuple[int, ...]:
     if all(each[index] > 0.1 * each.max() for each, index in zip(profiles, middle, strict=True)):
         return middle
     return tuple(int(index) for index in np.unravel_index(data.argmax(), data.shape))
+
+
+def _rows_of_panels(rows: int, size: tuple[float, float]) -> tuple[Any, Any]:
+    """Each row has three slices and a colour bar."""
+    figure, height = fixed_figure(size), size[1]
+    figure.subplots_adjust(0.06, 0.6 / height, 0.92, 1 - 0.8 / height, wspace=0.38, hspace=0.36)
+    cells = figure.add_gridspec(rows, 4, width_ratios=(1, 1, 1, 0.05))
+    slices = [[figure.add_subplot(cells[row, column]) for column in range(3)] for row in range(rows)]
+    return figure, [[*three, figure.add_subplot(cells[row, 3])] for row, three in enumerate(slices)]
 
 
 def _draw_slices(panels: Any, image: Image, centre: tuple[int, ...], scale: float, label: str, **style: Any) -> None:
@@ -36,7 +45,8 @@ def _draw_slices(panels: Any, image: Image, centre: tuple[int, ...], scale: floa
         place = image.affine[through, 3] + image.affine[through, through] * centre[through]
         axes.set(xlabel=f"{'xyz'[across]} (mm)", ylabel=f"{'xyz'[up]} (mm)", facecolor="#dddddd")
         axes.set_title(f"{title}, {'xyz'[through]} = {place:.0f} mm")
-    panels[0].figure.colorbar(shown, ax=list(panels), shrink=0.85, label=label)
+        axes.locator_params(nbins=5)
+    panels[3].figure.colorbar(shown, cax=panels[3], label=label)
 
 
 def _draw_activity(panels: Any, image: Image, centre: tuple[int, ...]) -> None:
@@ -50,7 +60,7 @@ def _draw_activity(panels: Any, image: Image, centre: tuple[int, ...]) -> None:
 
 def three_slices(image: Image) -> Any:
     """A Matplotlib figure of three slices through the activity, with the mu-map's outline."""
-    figure, panels = new_figure(1, 3, (14, 4.5))
+    figure, (panels,) = _rows_of_panels(1, (14, 4.8))
     if image.method == "ratio":
         _draw_slices(panels, image, _centre(image), 100, f"{image.unit} (%)", cmap="viridis")
     else:
@@ -61,7 +71,7 @@ def three_slices(image: Image) -> Any:
 
 def ratio_figure(ratio: Ratio) -> Any:
     """The two-photon activity above the three-photon fraction and its error."""
-    figure, panels = new_figure(3, 3, (12, 10.5))
+    figure, panels = _rows_of_panels(3, (12, 10.5))
     centre, known = _centre(ratio.activity), np.isfinite(ratio.fraction.data)
     _draw_activity(panels[0], ratio.activity, centre)
     top, error = (

@@ -89,10 +89,16 @@ class Detection:
             parts.append(self._of_rays(*prompt_rays(decays.nuclei, rng), rng))
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
-    def singles(self, decays: Decays, rng: np.random.Generator, first_number: int | None = 0) -> Hits:
-        """Blurred, above the threshold, and in time order. With no `first_number`, the truth is left out."""
-        scanner, crystals = self.scanner, self.scanner.geometry
-        decay, crystal, clean, energy, flight = self._deposits(decays, rng)
+    def singles(self, decays: Decays, rng: np.random.Generator, first_number: int | None = 0, fewest: int = 1) -> Hits:
+        """Blurred, above the threshold, and in time order. With no `first_number`, the truth is left out.
+
+        Decays that reach under `fewest` blocks are left out.
+        """
+        scanner, crystals, deposits = self.scanner, self.scanner.geometry, self._deposits(decays, rng)
+        if fewest > 1:
+            wanted = np.flatnonzero((np.bincount(deposits[0]) >= fewest).take(deposits[0]))
+            deposits = [column.take(wanted) for column in deposits]
+        decay, crystal, clean, energy, flight = deposits
         noise = rng.standard_normal((2, len(decay)), np.float32)
         flight += time_sigma_at(scanner, energy) * noise[1]
         energy += scanner.energy_eta * np.sqrt(energy) * noise[0]

@@ -71,8 +71,11 @@ class Grid:
         return (position_mm - self.first_mm) / self.voxel_mm
 
     def holds(self, position_mm: np.ndarray) -> np.ndarray:
-        place = self.in_voxels(position_mm) + 0.5
-        return ((place >= 0) & (place < self.shape)).all(axis=1)
+        inside = np.ones(len(position_mm), bool)
+        for axis, first_mm, size in zip(position_mm.T, self.first_mm, self.shape, strict=True):
+            place = (axis - first_mm) / self.voxel_mm + 0.5
+            inside &= (place >= 0) & (place < size)
+        return inside
 
     def check_size(self, volumes: int, most_voxels: float, what: str = "the grid") -> None:
         """Refuse a grid of which `volumes` float32 copies would not fit."""

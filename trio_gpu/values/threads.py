@@ -64,6 +64,19 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list
         return [future.result() for future in [submit(work, item) for item in items]]
 
 
+@contextmanager
+def meanwhile(work: Callable[[], object], threads: int | None) -> Iterator[None]:
+    """Does the work beside the block, which must not depend on it. Both have ended when the block is left."""
+    if (threads or core_count()) == 1:
+        work()
+        yield
+        return
+    with _workers(1) as submit:
+        done = submit(work)
+        yield
+        done.result()
+
+
 def read_ahead(items: Iterable[T]) -> Iterator[T]:
     """The same items. The next is made on another thread while the caller uses this one."""
     source = iter(items)
