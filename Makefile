@@ -5,16 +5,20 @@ SOURCES := pyproject.toml setup.py $(wildcard kernels/*)
 COMPOSE := docker compose -f docker/compose.yaml
 CUDA ?= 12
 
-.PHONY: demo test test-slow lint cuda-check gpu-check install-check docker-check up up-gpu down
+.PHONY: demo test test-slow bytecode lint cuda-check gpu-check install-check docker-check up up-gpu down
 
 demo: $(VENV)/.demo
 	$(BIN)/python scripts/demo.py
 
-test: $(VENV)/.dev $(VENV)/petsird-0.7.2 $(VENV)/petsird-0.8.1
+test: bytecode $(VENV)/petsird-0.7.2 $(VENV)/petsird-0.8.1
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
-test-slow: $(VENV)/.dev
+test-slow: bytecode
 	$(BIN)/python -m pytest -n 2 -m slow
+
+# The tests start hundreds of processes, and Python may be set to keep no bytecode itself.
+bytecode: $(VENV)/.dev
+	$(BIN)/python -m compileall -q trio_gpu service
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

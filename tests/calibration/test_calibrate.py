@@ -50,6 +50,7 @@ def assert_found(new, flaws, true, gain_within, offset_within_ps):
     assert new.energy_eta == pytest.approx(true.energy_eta, rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_scanner_that_mends_raw_charge(trio, tmp_path):
     flaws = CHARGE._replace(dead_blocks=0.04)
     pyarrow.feather.write_feather(flawed(small_scan(), flaws, SMALL), tmp_path / "raw.arrow")

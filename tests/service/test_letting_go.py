@@ -56,6 +56,7 @@ def peak_mb(service):
         return next(int(line.split()[1]) for line in file if line.startswith("VmHWM")) / 1000
 
 
+@pytest.mark.slow
 def test_every_format_s_limit_holds_for_what_it_unpacks_to(tmp_path):
     spelt_out = TABLE.append_column("event_id", pa.array([LONG_ID] * ROWS))
     prefixed = {"use_dictionary": False, "column_encoding": {"event_id": "DELTA_BYTE_ARRAY"}}

@@ -49,6 +49,7 @@ def test_singles_take_the_library_s_path(service, parts):
     assert narrow["selection"]["window_ps"] == 3000 and len(narrow["chi2"]) > 1000
 
 
+@pytest.mark.slow
 def test_a_corrected_image_comes_line_by_line(service, parts):
     answer = post_parts(service, parts, "/v1/image?fov_mm=auto&voxel_mm=5&iterations=4", Accept=LINES)
     lines = list(map(json.loads, answer.data.splitlines()))
@@ -57,6 +58,7 @@ def test_a_corrected_image_comes_line_by_line(service, parts):
     assert any("scatter is an estimated" in note for note in lines[-1]["notes"]) and not lines[-1]["warnings"]
 
 
+@pytest.mark.slow
 def test_the_ratio(service, parts):
     answer = post_parts(service, parts, "/v1/ratio?fov_mm=auto").json()
     assert answer["regions"][0]["fraction"] == pytest.approx(0.2, rel=0.05)

@@ -40,6 +40,7 @@ def wait_for_metric(service, line):
     pytest.fail(f"never saw {line}")
 
 
+@pytest.mark.slow
 def test_limits_on_size_pace_and_bytes_in_flight():
     zeros, big = np.zeros(10**6), SMALL + b" " * 900_000
     np.savez_compressed(npz := io.BytesIO(), times_ps=zeros)
@@ -71,6 +72,7 @@ def test_limits_on_size_pace_and_bytes_in_flight():
         wait_for_metric(service, "trio_bytes_in_flight 0.0")
 
 
+@pytest.mark.slow
 def test_a_client_that_stops_reading_gives_up_its_share():
     body = arrow_body(simulate(300_000))
     with serve(stall_seconds=1) as service, begin_upload(service, body, len(body), ARROW):
@@ -78,6 +80,7 @@ def test_a_client_that_stops_reading_gives_up_its_share():
         wait_for_metric(service, "trio_bytes_in_flight 0.0")
 
 
+@pytest.mark.slow
 def test_silent_connections_are_closed():
     refused = b"POST /v1/reconstruct HTTP/1.1\r\nContent-Type: application/json\r\nContent-Length: 999999999999\r\n\r\n"
     with serve(stall_seconds=0.5) as service:

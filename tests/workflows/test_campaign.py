@@ -78,6 +78,7 @@ def test_a_rerun_redoes_only_what_is_missing_or_changed(tmp_path):
     assert run_campaign(paths, out, method="treco").notes[-1] == "4 parts written, 0 skipped as finished"
 
 
+@pytest.mark.slow
 def test_a_local_cluster_with_inputs_of_one_name(tmp_path):
     for name in "ab":
         (tmp_path / name).mkdir()
