@@ -10,17 +10,18 @@ struct Room {
     Ray<float> rays[3];
     Vec3<float> decay_mm;
     Photon<float> waiting;
-    float lost_kev, pad;
-    int count;
+    float lost_kev;
+    int first, count;  // of its deposits
 };
 static_assert(sizeof(Room) / 4 % 2, "pad it to an odd number of floats");
 
 struct RoomSink {
     Room &room;
-    Deposit *crystals;
+    Deposit *deposits;
 
+    __device__ Deposit *crystals() const { return deposits + *(volatile int *)&room.first; }  // it needs no register meanwhile
     __device__ void deposit(bool is_there, const Site<float> &site, float energy_kev, float time_ps, float share) {
-        if (is_there) add_deposit(crystals, room.count, {site.crystal, site.block, energy_kev, time_ps, share});
+        if (is_there) add_deposit(crystals(), room.count, {site.crystal, site.block, energy_kev, time_ps, share});
     }
     __device__ void lose(float energy_kev) { park(room.lost_kev, fetch(room.lost_kev) + energy_kev); }
     __device__ void radiate(bool, const Photon<float> &photon) { park(room.waiting, photon); }
@@ -38,8 +39,8 @@ extern "C" __global__ void __launch_bounds__(128, 8) transport(
     const int i = blockIdx.x * blockDim.x + threadIdx.x;
     if (i >= n) return;
     Room &room = rooms[threadIdx.x];
-    RoomSink sink = {room, (Deposit *)deposits + i * MOST_CRYSTALS};
-    room.lost_kev = 0.0f, room.count = 0;
+    RoomSink sink = {room, (Deposit *)deposits};
+    room.lost_kev = 0.0f, room.first = i * MOST_CRYSTALS, room.count = 0;
     const Scene scene = {world, tables, geometry, map};
     const Stream<float, unsigned> stream = {(unsigned)i, key};
     auto given = [&](int row) { return places[row * n + i]; };
@@ -59,7 +60,7 @@ extern "C" __global__ void __launch_bounds__(128, 8) transport(
         }
     }
     lost_kev[i] = fetch(room.lost_kev);
-    read_out(sink.crystals, room.count, [&](const Deposit &single) {
+    read_out(sink.crystals(), room.count, [&](const Deposit &single) {
         write_single(numbers, values, MOST_CRYSTALS * n, atomicAdd(singles, 1), i, single);
     });
 }

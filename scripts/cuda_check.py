@@ -18,7 +18,7 @@ from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, SIGNATURES, source
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 MOST_REGISTERS = 64
-SHARED_BYTES, FEWEST_WARPS = 64 << 10, 12  # of an sm_75 multiprocessor, which has the least
+SHARED_BYTES, FEWEST_WARPS = 64 << 10, 8  # of an sm_75 multiprocessor, which has the least
 _LOOPLESS = ("fold", "update")
 
 
