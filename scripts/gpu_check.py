@@ -62,6 +62,7 @@ def concentrated_source(n: int, cpu: str) -> bool:
 
 def scans(n: int, cpu: str) -> bool:
     options: dict[str, Any] = {"activity_mbq": 50, "seconds": n / 200e6, "water_cylinder": (100, 200)}
+    options["three_photon_fraction"] = 0.3
     made = [simulate_scan(Cylinder(100, 200), backend=name, **options) for name in ("cuda", cpu)]
     got, hits = (join_hits([block for block, _ in scan.blocks()]) for scan in made)
     energy = got.energy_kev.sum(dtype=float) / hits.energy_kev.sum(dtype=float)
@@ -73,7 +74,11 @@ def scans(n: int, cpu: str) -> bool:
     print(f"sorter: the counts {counts.tolist()} beside {wanted.tolist()}")
     print(f"cuda: {rate(partial(backends.resolve('cuda').sort, *arguments), len(hits)):,.0f} singles/s")
     alike = max(abs(len(got) / len(hits) - 1), abs(energy - 1)) < 4 / np.sqrt(len(hits))
-    return alike and np.allclose(counts, wanted, rtol=1e-4, atol=1)
+    table = made[1].to_arrow()
+    on_gpu, on_cpu = (len(reconstruct(table, backend=name)) for name in ("cuda", cpu))
+    print(f"singles to vertices: {on_gpu:,} good triples beside {on_cpu:,}")
+    print(f"cuda: {rate(partial(reconstruct, table, backend='cuda'), len(table)):,.0f} singles/s, with the host's part")
+    return alike and np.allclose(counts, wanted, rtol=1e-4, atol=1) and abs(on_gpu - on_cpu) <= 1 + 0.002 * on_cpu
 
 
 def main(n: int = 4_000_000) -> int:

@@ -20,20 +20,24 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from measure_scans import water_scan
+import pyarrow.feather
+import pyarrow.parquet
+from measure_scans import QUADRA, water_scan
 from serving import arrow_body, serve
 from soak import json_body
 
-from trio_gpu import backends, image_files, make_image, reconstruct, reconstruct_files, simulate
+from trio_gpu import Scanner, backends, image_files, make_image, reconstruct, reconstruct_files, simulate
 from trio_gpu.backends.cuda import Cuda
 from trio_gpu.backends.native import Native, instruction_sets
 from trio_gpu.backends.settings import DEFAULT_ITERATIONS, kernel_settings
+from trio_gpu.backends.world import Decay, new_key, world_of
 from trio_gpu.fit.solver import Fit
 from trio_gpu.fit.verdict import verdict
 from trio_gpu.formats.schema import metadata
 from trio_gpu.formats.writers.tables import write_tables
-from trio_gpu.simulation import Cylinder
-from trio_gpu.values.presets import PRESETS
+from trio_gpu.physics.body import water_cylinder
+from trio_gpu.simulation import Cylinder, Sphere
+from trio_gpu.values.presets import PRESETS, preset
 from trio_gpu.values.vertices import arrays_of
 from trio_gpu.workflows.bench import bench_events, rate
 from trio_gpu.workflows.connection import ARROW
@@ -79,19 +83,25 @@ def service() -> None:
                 )
 
 
-def _command(what: str, n: int, *arguments: object) -> None:
+def _run(*arguments: object) -> tuple[float, float, float]:
+    """A trio command's seconds, the cores that it kept busy, and its peak memory in MB."""
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, "-m", "trio_gpu", *map(str, arguments)], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - start
     if status:
-        sys.exit(f"{what} failed")
-    report(f"{what}, {n / 1e6:.3g} M", n / seconds, f"; {seconds:.1f} s, peak {usage.ru_maxrss / 1e3:.0f} MB")
+        sys.exit(f"trio {arguments[0]} failed")
+    return seconds, (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss / 1e3
+
+
+def _command(what: str, n: int, *arguments: object) -> None:
+    seconds, cores, peak_mb = _run(*arguments)
+    report(f"{what}, {n / 1e6:.3g} M", n / seconds, f"; {seconds:.1f} s on {cores:.1f} cores, peak {peak_mb:.0f} MB")
 
 
 def files() -> None:
     for ending in ("parquet", "csv"):
-        for n in (2_000_000, 20_000_000):
+        for n in (1_000_000, 5_000_000):
             with tempfile.TemporaryDirectory() as folder:
                 events, vertices = Path(folder, f"events.{ending}"), Path(folder, f"vertices.{ending}")
                 _command(f"simulate to {ending}", n, "simulate", "-n", n, "--cylinder", "100,200", "-o", events)
@@ -101,7 +111,7 @@ def files() -> None:
 def hits() -> None:
     """A row per hit, with a decay's three rows as far apart as the file allows."""
     events = bench_events(100_000)
-    for n in (2_000_000, 20_000_000):
+    for n in (1_000_000, 5_000_000):
 
         def tables(n: int = n) -> Iterator[Any]:
             for hit, first in itertools.product(range(3), range(0, n, len(events))):
@@ -125,13 +135,71 @@ def scans() -> None:
             _command(f"simulate-scan, {name}", int(1e7 * seconds), "simulate-scan", *options, *body, "-o", output)
 
 
+def _write_repeated(table: Any, seconds: float, times: int, path: Path) -> int:
+    """The same singles again and again, on a clock that goes on."""
+    column = table.schema.get_field_index("t_ps")
+    with pa.ipc.new_file(path, table.schema) as file:
+        for lap, batch in itertools.product(range(times), table.to_batches()):
+            file.write(
+                batch.set_column(column, "t_ps", pa.array(batch["t_ps"].to_numpy() + round(lap * seconds * 1e12)))
+            )
+    return times * len(table)
+
+
+def _with_ids(table: Any, path: Path) -> Scanner:
+    """Writes the singles as crystals would record them whose gains differ by 10% and whose clocks by 300 ps."""
+    ring, rng = QUADRA.geometry, np.random.default_rng(0)
+    gain, offset_ps = rng.normal(1, 0.1, ring.count).astype("f4"), rng.normal(0, 300, ring.count).round()
+    crystal = ring.crystal_at(np.array([table[f"{axis}_mm"] for axis in "xyz"]), 1).astype("i4")
+    recorded = {"t_ps": table["t_ps"].to_numpy() + offset_ps.astype(int)[crystal]}
+    recorded |= {"crystal": crystal, "e_kev": table["e_kev"].to_numpy() * gain[crystal]}
+    pyarrow.feather.write_feather(pa.table(recorded).sort_by("t_ps"), path, "uncompressed", chunksize=1 << 19)
+    crystals = pa.table(ring.as_table() | {"gain": gain, "offset_ps": offset_ps})
+    return Scanner(crystals=crystals, energy_eta=QUADRA.energy_eta)
+
+
 def singles() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, output = Path(name), Path(name, "vertices.parquet")
+        n = water_scan(100, 1.6e7, truth=False).save(folder / "100 MBq.arrow")
+        report("100 MBq.arrow", rate(partial(reconstruct_files, folder / "100 MBq.arrow", output), n))
+        table = water_scan(10, 1e7, truth=False).to_arrow()
+        write_tables(folder / "ours.parquet", map(pa.table, table.to_batches()), lambda: metadata("singles", QUADRA))
+        pyarrow.parquet.write_table(table, folder / "pyarrow.parquet", use_dictionary=False)
+        cases = {"ours.parquet": QUADRA, "pyarrow.parquet": QUADRA, "ids.arrow": _with_ids(table, folder / "ids.arrow")}
+        for file, scanner in cases.items():
+            report(file, rate(partial(reconstruct_files, folder / file, output, scanner), len(table)))
+        for times in (1, 5):
+            n = _write_repeated(table, 1, times, path := folder / "positions.arrow")
+            report(f"positions.arrow, {times} s", rate(partial(reconstruct_files, path, output), n))
+            _command("the command", n, "reconstruct", path, "-o", output)
+
+
+def fractions() -> None:
+    """The README's phantom, for 1.5 ms to 10 s. The longer scans repeat one second."""
+    sources = [Cylinder(70, 100), Sphere(18, (35, 0, 0), 3), Sphere(18, (-35, 0, 0), 0.1)]
+    body = {"water_cylinder": (70, 100), "three_photon_fraction": (0.005, 0.005, 0.29)}
+    scan, found = water_scan(10, 1e7, source=sources, truth=False, **body), {}
+    table = scan.to_arrow()
     with tempfile.TemporaryDirectory() as folder:
-        for mbq, decays, ending in ((10, 2e7, "arrow"), (10, 2e7, "parquet"), (100, 2e7, "arrow"), (10, 2e6, "arrow")):
-            n = water_scan(mbq, decays, truth=False).save(path := Path(folder, f"singles.{ending}"))
-            output, what = Path(folder, "vertices.parquet"), f"singles at {mbq} MBq from {ending}"
-            report(f"{what}, reconstruct_files", rate(partial(reconstruct_files, path, output), n))
-            _command(f"{what}, the command", n, "reconstruct", path, "-o", output)
+        scan.mu_map().save(mu_map := Path(folder, "mu.nii"))
+        options = "--mu-map", mu_map, "--fov-mm", "auto", "-o", Path(folder, "f.nii.gz")
+        for part, times in ((table[:50_000], 1), (table, 1), (table, 2), (table, 10)):
+            n = _write_repeated(part, 1, times, path := Path(folder, "singles.arrow"))
+            found[times] = _run("ratio", path, *options)
+            print("{:,} singles: {:.1f} s on {:.1f} cores, peak {:.0f} MB".format(n, *found[times]), flush=True)
+    seconds, _, peak_mb = np.add(found[10], np.subtract(found[10], found[2]) * 590 / 8)
+    print(f"ten minutes, in a straight line: {seconds / 60:.0f} min, {peak_mb / 1e3:.1f} GB")
+    print(f"trio --help: {min(_run('--help')[0] for _ in range(5)):.2f} s")
+
+
+def transport() -> None:
+    rng = np.random.default_rng(0)
+    places = Cylinder(100, 200).sample(rng, 32_768)
+    for name, build in itertools.product(("quadra", "quadra-as-built"), instruction_sets()):
+        world = world_of(preset(name), water_cylinder((100, 200)))
+        run = partial(Native(build).transport, world, Decay.TWO_PHOTONS, places, new_key(rng))
+        report(f"two-photon decays in {name}, {build}", rate(run, places.shape[1]))
 
 
 def mlem() -> None:
@@ -176,7 +244,7 @@ def verdicts() -> None:
 
 
 if __name__ == "__main__":
-    measures = kernel, service, files, hits, scans, singles, mlem, corrections, staging, verdicts
+    measures = kernel, service, files, hits, scans, transport, singles, fractions, mlem, corrections, staging, verdicts
     parts = {part.__name__: part for part in measures}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

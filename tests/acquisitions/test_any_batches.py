@@ -232,3 +232,8 @@ def test_an_acquisition_of_format_3_goes_on_and_is_imaged(tmp_path):
     for each in (folder, stored / "closed-acquisition"):
         image = image_files(each, **options)
         assert abs(image.events_used - whole.events_used) <= 1 and whole.events_used > 300
+
+
+def test_the_folder_of_all_acquisitions_is_told_from_one():
+    with pytest.raises(InputError, match="holds acquisitions; name one of them"):
+        image_files(HERE / "data/format-3")

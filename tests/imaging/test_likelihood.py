@@ -151,6 +151,7 @@ def test_the_pairs_noise_does_not_enter_the_weights(tmp_path):
     assert ratio.regions[0].fraction == pytest.approx(0.5, abs=0.018)
 
 
+@pytest.mark.filterwarnings("ignore:the mu-map seems shifted")
 def test_a_shift_of_the_map_changes_a_region_by_what_is_stated(tmp_path):
     phantom = Phantom((Insert((0.6, 0, 0), 0.3, activity=40),), 70, fraction=0.3)
     path = phantom.reduced(tmp_path / "v.parquet", 2, 3e6, intrinsic_mbq=0)

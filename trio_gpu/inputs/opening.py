@@ -52,6 +52,14 @@ def _without_companions(paths: list[Path]) -> list[Path]:
     return tables
 
 
+def _why_no_input(path: Path) -> str:
+    if not path.is_dir():
+        return "not a regular file" if path.exists() else "no such file"
+    if within := next(path.glob(f"*/{FILE_NAME}"), None):
+        return f"this folder holds acquisitions; name one of them, such as {within.parent}"
+    return "this is a folder; name the files in it"
+
+
 def input_paths(inputs: Paths, only_files: bool = True) -> list[Path]:
     """A campaign's folder stands for its parts, and an acquisition's file for its folder."""
     try:
@@ -65,7 +73,7 @@ def input_paths(inputs: Paths, only_files: bool = True) -> list[Path]:
     seen = set()
     for path in paths:
         if not path.is_file() and (only_files or not (is_pipe(path) or is_acquisition(path))):
-            raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+            raise InputError(f"{path}: {_why_no_input(path)}")
         if path.resolve() in seen:
             raise InputError(f"{path}: given twice, which would count its events twice")
         seen.add(path.resolve())
