@@ -8,6 +8,7 @@ import argparse
 import importlib
 import itertools
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -87,11 +88,14 @@ def _run(*arguments: object) -> tuple[float, float, float]:
     """A trio command's seconds, the cores that it kept busy, and its peak memory in MB."""
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, "-m", "trio_gpu", *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - start
-    if status:
+    peak_kb, status = 0, Path(f"/proc/{process.pid}/status")
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:  # the peak in its rusage would include this process's
+        peak_kb = max([peak_kb, *map(int, re.findall(r"VmHWM:\s+(\d+)", status.read_text()))])
+        time.sleep(0.01)
+    (_, code, usage), seconds = ended, time.perf_counter() - start
+    if code:
         sys.exit(f"trio {arguments[0]} failed")
-    return seconds, (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss / 1e3
+    return seconds, (usage.ru_utime + usage.ru_stime) / seconds, peak_kb / 1e3
 
 
 def _command(what: str, n: int, *arguments: object) -> None:
@@ -101,7 +105,7 @@ def _command(what: str, n: int, *arguments: object) -> None:
 
 def files() -> None:
     for ending in ("parquet", "csv"):
-        for n in (1_000_000, 5_000_000):
+        for n in (2_000_000, 20_000_000):
             with tempfile.TemporaryDirectory() as folder:
                 events, vertices = Path(folder, f"events.{ending}"), Path(folder, f"vertices.{ending}")
                 _command(f"simulate to {ending}", n, "simulate", "-n", n, "--cylinder", "100,200", "-o", events)
@@ -111,7 +115,7 @@ def files() -> None:
 def hits() -> None:
     """A row per hit, with a decay's three rows as far apart as the file allows."""
     events = bench_events(100_000)
-    for n in (1_000_000, 5_000_000):
+    for n in (2_000_000, 20_000_000):
 
         def tables(n: int = n) -> Iterator[Any]:
             for hit, first in itertools.product(range(3), range(0, n, len(events))):
@@ -178,7 +182,7 @@ def singles() -> None:
 def fractions() -> None:
     """The README's phantom, for 1.5 ms to 10 s. The longer scans repeat one second."""
     sources = [Cylinder(70, 100), Sphere(18, (35, 0, 0), 3), Sphere(18, (-35, 0, 0), 0.1)]
-    body = {"water_cylinder": (70, 100), "three_photon_fraction": (0.005, 0.005, 0.29)}
+    body: dict[str, Any] = {"water_cylinder": (70, 100), "three_photon_fraction": (0.005, 0.005, 0.29)}
     scan, found = water_scan(10, 1e7, source=sources, truth=False, **body), {}
     table = scan.to_arrow()
     with tempfile.TemporaryDirectory() as folder:
