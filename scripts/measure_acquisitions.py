@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-import pyarrow as pa
-from measure_scans import water_scan
+from measure_scans import later, water_scan
 from serving import Service, serve
 
 from trio_gpu import Client, reconstruct_files
@@ -40,9 +39,8 @@ def pace() -> None:
 
 def _endless(table: Any, seconds: float) -> Iterator[Any]:
     """The same singles again and again, on a clock that goes on."""
-    column = table.schema.get_field_index("t_ps")
     for lap in range(10**6):
-        moved = table.set_column(column, "t_ps", pa.array(table["t_ps"].to_numpy() + round(lap * seconds * 1e12)))
+        moved = later(table, lap * seconds)
         yield from (moved[start : start + _BATCH_ROWS] for start in range(0, len(table), _BATCH_ROWS))
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from trio_gpu import Scanner, Selection, simulate_scan
 from trio_gpu.coincidences.pieces import Pieces
@@ -30,6 +31,12 @@ def water_scan(mbq: float, decays: float, scanner: Scanner = QUADRA, **options: 
     options.setdefault("source", Cylinder(radius, 2 * radius))
     options.setdefault("water_cylinder", (radius, 2 * radius))
     return simulate_scan(scanner=scanner, activity_mbq=mbq, seconds=decays / mbq / 1e6, **options)
+
+
+def later(singles: Any, seconds: float) -> Any:
+    """An Arrow table or batch of the same singles, on a clock that has gone on by so much."""
+    moved = pa.array(singles["t_ps"].to_numpy() + round(seconds * 1e12))
+    return singles.set_column(singles.schema.get_field_index("t_ps"), "t_ps", moved)
 
 
 def clean_decays(hits: Hits) -> np.ndarray:

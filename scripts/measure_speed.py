@@ -23,7 +23,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
-from measure_scans import QUADRA, water_scan
+from measure_scans import QUADRA, later, water_scan
 from serving import arrow_body, serve
 from soak import json_body
 
@@ -141,12 +141,9 @@ def scans() -> None:
 
 def _write_repeated(table: Any, seconds: float, times: int, path: Path) -> int:
     """The same singles again and again, on a clock that goes on."""
-    column = table.schema.get_field_index("t_ps")
     with pa.ipc.new_file(path, table.schema) as file:
         for lap, batch in itertools.product(range(times), table.to_batches()):
-            file.write(
-                batch.set_column(column, "t_ps", pa.array(batch["t_ps"].to_numpy() + round(lap * seconds * 1e12)))
-            )
+            file.write(later(batch, lap * seconds))
     return times * len(table)
 
 
