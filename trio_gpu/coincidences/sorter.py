@@ -15,7 +15,7 @@ from ..fit.selection import STATUS_OF, cut_fits, cut_straight, kernel_rules
 from ..fit.solver import Fit, withdraw_coarse
 from ..values.account import Account
 from ..values.events import Events
-from ..values.hits import Hits, with_columns
+from ..values.hits import Hits, label, with_columns
 from ..values.pairs import Pairs
 from ..values.rows import spread
 from ..values.vertices import Status, Vertices, count_statuses
@@ -96,10 +96,8 @@ def _account_of(piece: Piece, counts: np.ndarray, used: np.ndarray) -> Account:
     """`used` are the singles of its good triples."""
     hits, own = piece
     account = Account(pairs=int(counts[Count.PAIRS]), delayed_pairs=int(counts[Count.DELAYED_PAIRS]))
-    account.singles = rows = own.stop - own.start
-    account.rows_used = used.size
-    if "rows" in hits.labels:
-        rows, account.rows_used = hits.labels["rows"][own].sum(), int(hits.labels["rows"][used].sum())
+    account.singles, account.rows_used = own.stop - own.start, int(label(hits, "rows")[used].sum())
+    rows = hits.labels["rows"][own].sum() if "rows" in hits.labels else account.singles
     account.leave_out(f"in a burst of over {MOST_IN_WINDOW} singles in one window", counts[Count.IN_BURST])
     account.left_out["singles in no good triple"] = int(rows - account.rows_used - counts[Count.IN_BURST])
     return account
