@@ -6,7 +6,7 @@ import pytest
 
 @pytest.mark.slow
 def test_kills_lose_and_double_nothing():
-    assert kills.with_kills(8, seed=1)[0]
+    assert kills.with_kills(15, seed=1)[0]
 
 
 @pytest.mark.slow

@@ -110,8 +110,12 @@ def test_buffers_wait_until_they_are_needed(cupy):
     assert not cupy.state.pinned
 
 
-@pytest.mark.parametrize("visible", [[None] * 3, ["0,1"] * 3, ["0,1", "1,0", "0,1"]], ids=["plain", "set", "dask-cuda"])
-def test_workers_spread_over_their_host_s_cards(cupy, monkeypatch, reference, visible):
+@pytest.mark.parametrize(
+    ("visible", "wanted"),
+    [([None] * 3, "010"), (["0,1"] * 3, "010"), (["0,1", "1,0", "0,1"], "011")],
+    ids=["plain", "set", "dask-cuda"],
+)
+def test_workers_spread_over_their_host_s_cards(cupy, monkeypatch, reference, visible, wanted):
     workers = {f"tcp://a:{port}": cards for port, cards in enumerate(visible)}
     turns, cupy.state.cards, used = card_turns(workers | {"tcp://b:1": None}), 2, ""
     for address, cards in workers.items():
@@ -120,7 +124,7 @@ def test_workers_spread_over_their_host_s_cards(cupy, monkeypatch, reference, vi
         cupy.state.launch_thread = None
         assert reconstruct(reference).backend == "cuda"
         used += card.detail[12]
-    assert used in ("010", "011") and turns["tcp://b:1"] == 0
+    assert used == wanted and turns["tcp://b:1"] == 0
 
 
 def test_a_block_that_the_caller_has_just_freed_is_not_taken(cupy, reference):

@@ -108,7 +108,7 @@ def test_sound_scans_draw_no_warning():
 
 @pytest.mark.slow
 def test_many_sound_scans_draw_no_warning():
-    assert false_alarms(sound_scans(100, 1e6)) == []
+    assert false_alarms(sound_scans(200, 1e6)) == []
 
 
 @pytest.mark.parametrize("singles", [100, 2000, 20_000, 60_000])
