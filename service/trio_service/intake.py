@@ -11,6 +11,8 @@ from fastapi import Request
 from trio_gpu.values.errors import BusyError
 from trio_gpu.values.progress import checkpoint
 
+from .buffers import SpareBuffers
+from .connection import READ_INTO
 from .refusals import Refusal
 from .settings import Settings
 
@@ -22,6 +24,7 @@ _GZIP_MAGIC = b"\x1f\x8b"
 class Budget:
     def __init__(self, most: int) -> None:
         self.most, self.used, self.lock = most, 0, threading.Lock()
+        self.spares = SpareBuffers()
 
 
 class Ticket:
@@ -29,6 +32,8 @@ class Ticket:
 
     def __init__(self, budget: Budget, settings: Settings) -> None:
         self._budget, self._limit, self._held = budget, settings.body_limit, 0
+        self.spares = budget.spares
+        self.received: io.BytesIO | None = None  # the body, once all of it has come
 
     def cover(self, size: int) -> None:
         """Hold at least `size` bytes, or refuse the request."""
@@ -42,29 +47,46 @@ class Ticket:
             self._held += max(more, 0)
 
     def release(self) -> None:
+        if self.received:
+            self.spares.give_back(self.received)
+        self.received = None
         with self._budget.lock:
             self._budget.used -= self._held
             self._held = 0
 
 
+async def _next_piece(request: Request, settings: Settings, deadline: float) -> tuple[bytes, bool]:
+    """Also whether more will come."""
+    try:
+        async with asyncio.timeout(min(settings.stall_seconds, deadline - time.monotonic())):
+            message = await request.receive()
+    except TimeoutError:
+        raise Refusal(408, "the upload stalled or took too long", "body", {"Connection": "close"}) from None
+    if message["type"] != "http.request":
+        raise Refusal(400, "the connection closed before the body ended", "body")
+    return message.get("body", b""), message.get("more_body", False)
+
+
 async def receive_body(request: Request, settings: Settings) -> bytes:
-    ticket, body = request.state.ticket, io.BytesIO()
     if request.headers.get("content-encoding", "identity").lower() not in ("identity", "gzip", "x-gzip", "deflate"):
         raise Refusal(415, "Content-Encoding must be gzip or deflate", "Content-Encoding")
-    ticket.cover(int(request.headers.get("content-length", 0)))
+    ticket, length = request.state.ticket, int(request.headers.get("content-length", 0))
+    ticket.cover(length)
+    body = ticket.spares.take(length)
     deadline = time.monotonic() + settings.transfer_seconds
-    while True:
-        try:
-            async with asyncio.timeout(min(settings.stall_seconds, deadline - time.monotonic())):
-                message = await request.receive()
-        except TimeoutError:
-            raise Refusal(408, "the upload stalled or took too long", "body", {"Connection": "close"}) from None
-        if message["type"] != "http.request":
-            raise Refusal(400, "the connection closed before the body ended", "body")
-        body.write(message.get("body", b""))
-        ticket.cover(body.tell())
-        if not message.get("more_body"):
-            return body.getvalue()
+    piece, has_more = await _next_piece(request, settings, deadline)
+    ticket.cover(body.write(piece))
+    if has_more and length and (read_into := request.scope.get(READ_INTO)):
+        read_into(body.getbuffer()[len(piece) : length])
+        body.seek(length)
+    while has_more:
+        piece, has_more = await _next_piece(request, settings, deadline)
+        if piece:
+            body.write(piece)
+            ticket.cover(body.tell())
+    body.truncate()
+    ticket.received = body
+    return body.getvalue()
 
 
 def _inflate(data: bytes, ticket: Ticket, beside: int = 0) -> bytes:

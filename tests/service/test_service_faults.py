@@ -179,3 +179,23 @@ def test_32_clients_for_a_while():
         outcomes, health, memory = soak(service, 32, 6)
     assert outcomes["correct"] > 32 and set(outcomes) - {"acquired"} == {"correct", "busy", "left"}
     assert len(health) > 3 and max(memory) < 1000
+
+
+def test_large_bodies_arrive_whole_in_reused_memory_and_requests_after_them_are_read():
+    """The second is shorter than the first, and the next request is in the packet of its last bytes."""
+    events = simulate(200_000)
+    head = "POST /v1/reconstruct HTTP/1.1\r\nContent-Type: {0}\r\nAccept: {0}\r\nContent-Length: {1}\r\n\r\n"
+    with serve() as service, socket.create_connection(("127.0.0.1", service.port), timeout=60) as client:
+        answers = client.makefile("rb")
+
+        def answer():
+            assert answers.readline().startswith(b"HTTP/1.1 200")
+            return answers.read(int(http.client.parse_headers(answers)["Content-Length"]))
+
+        for part in (events, events[20_000:], events[::-1]):
+            body = arrow_body(part)
+            assert len(body) > 16 << 20
+            client.sendall(head.format(ARROW, len(body)).encode() + body + b"GET /healthz HTTP/1.1\r\n\r\n")
+            times = pa.ipc.open_stream(answer()).read_all()["t_ps"].to_numpy()
+            np.testing.assert_array_equal(times, reconstruct(*part.arrays).time_ps)
+            assert b'"ok"' in answer()
