@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import psutil
-from measure_scans import later, water_scan
-from serving import Service, serve
+from measure_scans import later, water_scan, write_repeated
+from serving import Service, serve, table_body
 
 from trio_gpu import Client, reconstruct_files
-from trio_gpu.workflows.connection import arrow_body
 
 _BATCH_ROWS = 2_000_000
 
@@ -28,8 +27,8 @@ def _seconds(work: Any) -> float:
 def pace() -> None:
     """Of 160 million singles at 10 MBq, in Arrow. The sender, the service and the disk share the machine."""
     with tempfile.TemporaryDirectory() as folder, serve() as service:
-        singles = water_scan(10, 5e7, truth=False).save(path := Path(folder, "s.arrow"))
-        for _ in range(3):
+        singles = write_repeated(water_scan(10, 1e7, truth=False).to_arrow(), 1, 5, path := Path(folder, "s.arrow"))
+        for _ in range(5):
             path.touch()  # so that it is sent anew
             from_file = _seconds(lambda: reconstruct_files(path, Path(folder, "v.parquet"), pairs=True))
             sent = _seconds(lambda: Client(service.url).send(path))
@@ -62,7 +61,7 @@ def long_scan() -> None:
         id, rows = service.ask("POST", "").json()["id"], 0
         (watcher := threading.Thread(target=_watch, args=(service, id, acknowledged, lags, ended))).start()
         while rows < 2e9:
-            answer = service.ask("PUT", f"/{id}/batches/{len(acknowledged)}", arrow_body(next(batches)))
+            answer = service.ask("PUT", f"/{id}/batches/{len(acknowledged)}", table_body(next(batches)))
             rows = answer.json()["rows_received"]
             acknowledged.append(time.monotonic())
             memory.append(psutil.Process(service.process.pid).memory_info().rss / 1e6)

@@ -1,7 +1,9 @@
 """The figures of docs/scans.md and docs/selection.md, from simulated scans of the water cylinder."""
 
 import argparse
+import itertools
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,6 +39,14 @@ def later(singles: Any, seconds: float) -> Any:
     """An Arrow table or batch of the same singles, on a clock that has gone on by so much."""
     moved = pa.array(singles["t_ps"].to_numpy() + round(seconds * 1e12))
     return singles.set_column(singles.schema.get_field_index("t_ps"), "t_ps", moved)
+
+
+def write_repeated(table: Any, seconds: float, times: int, path: Path) -> int:
+    """The same singles again and again, on a clock that goes on."""
+    with pa.ipc.new_file(path, table.schema) as file:
+        for lap, batch in itertools.product(range(times), table.to_batches()):
+            file.write(later(batch, lap * seconds))
+    return times * len(table)
 
 
 def clean_decays(hits: Hits) -> np.ndarray:

@@ -23,7 +23,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
-from measure_scans import QUADRA, later, water_scan
+from measure_scans import QUADRA, water_scan, write_repeated
 from serving import arrow_body, serve
 from soak import json_body
 
@@ -139,14 +139,6 @@ def scans() -> None:
             _command(f"simulate-scan, {name}", int(1e7 * seconds), "simulate-scan", *options, *body, "-o", output)
 
 
-def _write_repeated(table: Any, seconds: float, times: int, path: Path) -> int:
-    """The same singles again and again, on a clock that goes on."""
-    with pa.ipc.new_file(path, table.schema) as file:
-        for lap, batch in itertools.product(range(times), table.to_batches()):
-            file.write(later(batch, lap * seconds))
-    return times * len(table)
-
-
 def _with_ids(table: Any, path: Path) -> Scanner:
     """Writes the singles as crystals would record them whose gains differ by 10% and whose clocks by 300 ps."""
     ring, rng = QUADRA.geometry, np.random.default_rng(0)
@@ -171,7 +163,7 @@ def singles() -> None:
         for file, scanner in cases.items():
             report(file, rate(partial(reconstruct_files, folder / file, output, scanner), len(table)))
         for times in (1, 5):
-            n = _write_repeated(table, 1, times, path := folder / "positions.arrow")
+            n = write_repeated(table, 1, times, path := folder / "positions.arrow")
             report(f"positions.arrow, {times} s", rate(partial(reconstruct_files, path, output), n))
             _command("the command", n, "reconstruct", path, "-o", output)
 
@@ -186,7 +178,7 @@ def fractions() -> None:
         scan.mu_map().save(mu_map := Path(folder, "mu.nii"))
         options = "--mu-map", mu_map, "--fov-mm", "auto", "-o", Path(folder, "f.nii.gz")
         for part, times in ((table[:50_000], 1), (table, 1), (table, 2), (table, 10)):
-            n = _write_repeated(part, 1, times, path := Path(folder, "singles.arrow"))
+            n = write_repeated(part, 1, times, path := Path(folder, "singles.arrow"))
             found[times] = _run("ratio", path, *options)
             print("{:,} singles: {:.1f} s on {:.1f} cores, peak {:.0f} MB".format(n, *found[times]), flush=True)
     seconds, _, peak_mb = np.add(found[10], np.subtract(found[10], found[2]) * 590 / 8)

@@ -25,6 +25,7 @@ from serving import ARROW, serve, table_body
 
 from trio_gpu import Client, ServiceError, ratio_files, reconstruct, reconstruct_files, simulate_scan
 from trio_gpu.simulation import Cylinder
+from trio_gpu.workflows.connection import Connection
 
 TRIO = [sys.executable, "-m", "trio_gpu"]
 
@@ -221,3 +222,21 @@ def test_other_sites_stay_out(settings, cases):
         for header, status in cases.items():
             name, value = header.replace("SELF", service.url).split(": ")
             assert service.get("/v1/scanners", Authorization="Bearer t", **{name: value}).status == status, header
+
+
+def test_a_batch_that_is_lost_on_its_way_costs_only_itself_and_the_next(service, monkeypatch):
+    attempt, request, resent = Connection.attempt, Connection.request, []
+
+    def losing(self, method, path, body, **headers):
+        return attempt(self, method, path + "/lost" * path.endswith("/2"), body, **headers)
+
+    def noting(self, method, path, *arguments, **headers):
+        resent.extend([path.rpartition("/")[2]] * (method == "PUT"))
+        return request(self, method, path, *arguments, **headers)
+
+    monkeypatch.setattr(Connection, "attempt", losing)
+    monkeypatch.setattr(Connection, "request", noting)
+    monkeypatch.setattr("trio_gpu.workflows.sending.BATCH_ROWS", len(singles()) // 8)
+    sent = Client(service.url).send(singles())
+    assert resent[:2] == ["2", "3"] and len(resent) < 5
+    np.testing.assert_array_equal(times_of(service, sent.id), wanted())

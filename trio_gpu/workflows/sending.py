@@ -5,10 +5,11 @@ import itertools
 import json
 import os
 import secrets
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 from urllib.parse import quote
 
 import urllib3
@@ -24,9 +25,9 @@ from ..values.progress import progress_bar
 from ..values.scanner import Scanner, stored_values
 from ..values.threads import read_ahead, slices
 from . import relaying
-from .connection import ARROW, Connection, arrow_body
+from .connection import ARROW, Attempt, Body, Connection, arrow_body
 
-BATCH_ROWS = 2_100_000
+BATCH_ROWS = 4_200_000
 _ROUTE = "/v1/acquisitions"
 _READ_HERE = ("ids", "flip_tof", "columns")  # or under another name
 
@@ -38,6 +39,13 @@ class Sent:
     id: str
     account: Account
     is_closed: bool
+
+
+class _UnderWay(NamedTuple):
+    number: int
+    body: Body
+    rows: int
+    attempt: Attempt
 
 
 def reading_query(options: ReadOptions) -> dict[str, Any]:
@@ -105,29 +113,53 @@ class Sender:
     def _path(self) -> str:
         return f"{_ROUTE}/{quote(self._status['id'], '')}"
 
-    def _put(self, body: Any, is_part: bool) -> bool:
-        """False if it is too large."""
-        number, kind = self._status["next_batch"], "application/octet-stream" if is_part else ARROW
-        path, query = f"{self._path}/batches/{number}", {"part": is_part or None}
-        response = self._connection.request("PUT", path, query, body, Content_Type=kind)
-        if response.status == 413 and len(body) > 1 << 16:
-            return False
+    def _path_of(self, batch: int) -> str:
+        return f"{self._path}/batches/{batch}"
+
+    def _note(self, number: int, response: Any) -> None:
         self._status |= self._connection.answer(response, f"batch {number} of the acquisition {self._status['id']}")
+
+    def _put(self, number: int, body: Body, is_part: bool) -> bool:
+        """False if it is too large."""
+        kind, query = "application/octet-stream" if is_part else ARROW, {"part": is_part or None}
+        response = self._connection.request("PUT", self._path_of(number), query, body, Content_Type=kind)
+        if response.status == 413 and body.size > 1 << 16:
+            return False
+        self._note(number, response)
         return True
 
-    def _bodies(self, reader: Reader, most_rows: int) -> Iterator[tuple[memoryview, int]]:
+    def _bodies(self, reader: Reader, most_rows: int) -> Iterator[tuple[Body, int]]:
         received = self._status["rows_received"]
         for number, batch in enumerate(relaying.batches(relaying.stretches(reader), received, most_rows)):
             yield arrow_body(relaying.described(batch, reader, not (number or received))), len(batch.table)
 
+    def _settle(self, under_way: deque[_UnderWay], left: int) -> int | None:
+        """Until so many are left. Any that failed go again, in turn. Gives the rows of one that is too large."""
+        while len(under_way) > left:
+            number, body, rows, attempt = under_way.popleft()
+            if response := attempt.success():
+                self._note(number, response)
+            elif self._put(number, body, is_part=False):
+                left = 0  # the next has been refused, for skipping ahead
+            else:
+                return rows
+        return None
+
     def _refused_rows(self, reader: Reader, most_rows: int) -> int | None:
-        """Sends batches up to one that is too large, and gives its rows."""
+        """Sends batches up to one that is too large, and gives its rows. Each goes while the one before is reduced."""
+        under_way, bodies = deque[_UnderWay](), read_ahead(self._bodies(reader, most_rows))
         with progress_bar(self._progress, reader.size or None, "B", "sending") as bar:
             reader.on_progress = lambda size: bar.update(int(size))
-            for body, rows in read_ahead(self._bodies(reader, most_rows)):
-                if not self._put(body, is_part=False):
-                    return rows
-        return None
+            try:
+                for number, (body, rows) in enumerate(bodies, self._status["next_batch"]):
+                    attempt = self._connection.attempt("PUT", self._path_of(number), body, Content_Type=ARROW)
+                    under_way.append(_UnderWay(number, body, rows, attempt))
+                    if too_many := self._settle(under_way, left=1):
+                        return too_many
+                return self._settle(under_way, left=0)
+            finally:
+                for each in under_way:
+                    each.attempt.close()
 
     def send_files(self, open_reader: Callable[[], Reader]) -> None:
         reader, most_rows = open_reader(), BATCH_ROWS
@@ -156,7 +188,7 @@ class Sender:
         return digest_of(_exactly(file, last)) == digest
 
     def _put_part(self, data: bytes) -> None:
-        if not self._put(data, is_part=True):
+        if not self._put(self._status["next_batch"], Body([memoryview(data)]), is_part=True):
             self._put_part(data[: len(data) // 2])
             self._put_part(data[len(data) // 2 :])
 
