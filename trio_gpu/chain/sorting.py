@@ -22,12 +22,14 @@ _AHEAD = 3  # pieces for each thread, since every other one is only a seam
 class SorterChain:
     """`observe` sees what the sorter makes of each piece."""
 
-    KEPT = ("photons", "judge", "_pieces", "_first", "_has_coarse_times")
+    KEPT = ("photons", "judge", "_pieces", "_first", "_of_fits", "_has_coarse_times")
 
     def __init__(self, judge: SinglesJudge, fit: Fit, reduced: ReducedScan, observe: Callable[[Sorted], None]) -> None:
         self.judge, self.photons, self.fit, self._reduced, self._observe = judge, judge.photons, fit, reduced, observe
         self._account, self._where = judge.conditions.account, judge.photons.watch.where
         self._pieces, self._first, self._has_coarse_times = Pieces(), FirstTriples(SAMPLE_EVENTS), False
+        self._trio = dataclasses.replace(fit, method="trio")
+        self._of_fits: list[str] = []  # the warnings of the first triples' verdict
         reduced.add_accidentals(np.empty(0))
 
     def _sorted(self, blocks: Iterator[Hits], ends: bool) -> Iterator[Sorted]:
@@ -52,9 +54,14 @@ class SorterChain:
             candidates = found.fitted[found.candidates]
             self._first.see(candidates, found.chi2[found.candidates])
             self._has_coarse_times |= has_coarse_times(candidates, self.fit.scanner)
+        if self._first.is_full:
+            self._judge_fits()
+
+    def _judge_fits(self) -> None:
+        self._of_fits += self._first.verdict(self._trio).warnings
 
     def _report(self) -> None:
-        """The triples are judged only if nothing else is wrong with the run, which would be the likelier cause."""
+        """The triples are blamed only if nothing else is wrong with the run, which would be the likelier cause."""
         account, where = self._account, self._where
         self.judge.end()
         self.photons.report()
@@ -62,8 +69,8 @@ class SorterChain:
         account.duration_s += self.photons.watch.live_s
         account.note(f"there are no event ids, so triples were sought in a window of {Sorter(self.fit).window_ps} ps")
         if not any(where in warning for warning in account.warnings):
-            of_fits = self._first.verdict(dataclasses.replace(self.fit, method="trio")).warnings
-            for warning in [COARSE_CLOCK] * self._has_coarse_times + list(of_fits):
+            self._judge_fits()
+            for warning in [COARSE_CLOCK] * self._has_coarse_times + self._of_fits:
                 account.warn(f"{where}: {warning}")
 
     def push(self, sources: Sequence[Iterable[Hits]], ends: bool) -> Iterator[Solved]:

@@ -18,6 +18,7 @@ BACKGROUND = (
 _TOTAL_KEV = 2 * ELECTRON_KEV
 _MEDIAN_CHI2 = 2.37
 _FEWEST_AMID_BACKGROUND = 200  # with fewer triples, poorer resolutions can explain any background
+_GLANCE, _CLEARLY = 250, 0.17  # a share of so many events is off by that once in ten million times
 _SIGMA_PER_MAD = 1.4826
 _NOISE_SPAN = 1.59  # the median range of three Gaussian draws, in sigmas
 
@@ -36,6 +37,19 @@ def _good_share(chi2: np.ndarray) -> float:
     return float((chi2 < WELL_FITTING).mean())
 
 
+def _glance(sample: Sample) -> Sample:
+    return Sample(*(array[:: max(len(array) // _GLANCE, 1)] for array in sample))
+
+
+def _fit_better(share: float, chi2: float, sample: Sample, scanner: Scanner) -> bool:
+    """Whether over that share of the fits are below that chi2. A few of the events often settle it."""
+    if len(sample.lags) >= 2 * _GLANCE:
+        seen = float((fit_chi2(_glance(sample), scanner) < chi2).mean())
+        if abs(seen - share) > _CLEARLY:
+            return seen > share
+    return bool((fit_chi2(sample, scanner) < chi2).mean() > share)
+
+
 def _radius_mm(positions: np.ndarray) -> float:
     return float(np.median(np.hypot(positions[..., 0], positions[..., 1])))
 
@@ -49,10 +63,10 @@ def _time_unit(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
     """A triple's times spread over about as many ps as the ring has mm across."""
     if not (spread := float(np.median(sample.lags.max(axis=1)))) > 0:
         return
-    best = 2 * _radius_mm(sample.positions) / spread
+    best, few = 2 * _radius_mm(sample.positions) / spread, _glance(sample)
     for step in (2, 1.15):
         tried = best * step ** np.arange(-4.0, 5)
-        best = min(tried, key=lambda unit: _median_chi2(sample._replace(lags=sample.lags * unit), scanner))
+        best = min(tried, key=lambda unit: _median_chi2(few._replace(lags=few.lags * unit), scanner))
     if not 0.75 < best < 1.33 and not _narrower_than_noise(sample.lags * best, scanner):
         cause = f"the times are not in ps, but in clock ticks or another unit, of about {float(f'{best:.2g}'):g} ps"
         yield cause, sample._replace(lags=sample.lags * best)
@@ -85,8 +99,10 @@ def _repairs(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
 def _mending(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[tuple[float, str]]:
     """The repairs that help much, each with the share that then fits well, best first."""
     before = _good_share(chi2)
-    shares = [(_good_share(fit_chi2(mended, scanner)), cause) for cause, mended in _repairs(sample, scanner)]
-    return sorted((each for each in shares if each[0] > max(0.4, before + 0.5 * (0.95 - before))), reverse=True)
+    enough = max(0.4, before + 0.5 * (0.95 - before))
+    repairs = _repairs(sample, scanner)
+    helping = ((cause, mended) for cause, mended in repairs if _fit_better(enough, WELL_FITTING, mended, scanner))
+    return sorted(((_good_share(fit_chi2(mended, scanner)), cause) for cause, mended in helping), reverse=True)
 
 
 def _best(mending: list[tuple[float, str]]) -> list[str]:
@@ -108,7 +124,7 @@ def _resolutions(sample: Sample, scanner: Scanner, selected: bool = False) -> tu
     low, high = 1.0, 1e5
     for _ in range(12):
         tried = dataclasses.replace(scanner, crt_ps=math.sqrt(low * high), energy_eta=eta)
-        low, high = (tried.crt_ps, high) if _median_chi2(sample, tried) > _MEDIAN_CHI2 else (low, tried.crt_ps)
+        low, high = (low, tried.crt_ps) if _fit_better(0.5, _MEDIAN_CHI2, sample, tried) else (tried.crt_ps, high)
     chi2 = fit_chi2(sample, tried)
     sound = not fits_badly(chi2) and (~(chi2 < 16.3)).mean() < 0.02 + 2 / len(chi2) and tried.crt_ps < 9e4
     sound = sound and not _narrower_than_noise(sample.lags, tried)

@@ -3,7 +3,8 @@
 A step names those attributes in `KEPT`. They hold numbers, text, arrays and hits, lists and dicts of them, or other
 steps. No array among them is ever changed in place, so a state shares its arrays with the step that it came from.
 
-Open acquisitions are stored under these names. Renaming one needs a new format version, and a migration.
+Open acquisitions are stored under these names. Renaming one needs a new format version, and a migration. A name that a
+stored state lacks keeps its first value.
 """
 
 from collections import Counter
@@ -55,7 +56,7 @@ def state_of(step: Any) -> State:
 
 def restore(step: Any, state: State) -> None:
     """Into a step that was made with the same options."""
-    for name in step.KEPT:
+    for name in (name for name in step.KEPT if name.lstrip("_") in state):
         now, value = getattr(step, name), state[name.lstrip("_")]
         if hasattr(now, "KEPT"):
             restore(now, value)
