@@ -7,6 +7,7 @@ from scenes import by_time, decays, gate9_hits, gate10, join, rows, with_steps, 
 from trio_gpu import EventReader
 from trio_gpu.coincidences import ordering
 from trio_gpu.values.events import concatenate
+from trio_gpu.values.hits import Hits
 from trio_gpu.values.pairs import Pairs, ReducedScan
 
 PHOTONS = join(decays(60), decays(90, photons=2, seed=5, first_id=60))
@@ -83,3 +84,13 @@ def test_the_pairs_that_are_kept_grow_with_the_triples():
         return reduced.pair_share
 
     assert (kept(None), kept(2_000_000)) == (0.5, 0.25)
+
+
+def test_a_slice_keeps_the_stalls_that_it_would_find_itself():
+    rng = np.random.default_rng(0)
+    hits = Hits(*np.zeros((3, 30), "f4"), rng.integers(0, 4, 30), np.zeros(30, "f4"))
+    assert len(hits.stalls) > 10
+    for start, stop in rng.integers(-35, 35, (300, 2)).tolist():
+        part = hits[start:stop]
+        assert part.stalls.tolist() == np.flatnonzero(np.diff(part.time_ps) <= 0).tolist()
+        assert part.is_in_time_order == (part.time_ps.tolist() == sorted(part.time_ps))

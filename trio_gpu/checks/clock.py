@@ -21,8 +21,7 @@ _TRIGGER_SAMPLE, _MOST_ACCIDENTAL = 20_000, 0.005
 
 def without_repeats(hits: Hits) -> Hits:
     """Of rows with the same time, place and energy, only the first."""
-    time_ps, repeats = hits.time_ps, []
-    tied = np.flatnonzero(time_ps[1:] == time_ps[:-1])
+    time_ps, tied, repeats = hits.time_ps, hits.stalls, []
     for lag in range(1, _MOST_TIED):
         tied = tied[tied + lag < len(hits)]
         same = tied = tied[time_ps[tied + lag] == time_ps[tied]]
@@ -46,6 +45,8 @@ def _pauses_after(time_ps: np.ndarray, typical_ps: float) -> np.ndarray:
     """The rows after which the wait is far longer than those around it."""
     marks = np.append(time_ps[::_STRIDE], time_ps[-1])
     slow = np.flatnonzero(np.diff(marks).view(np.uint64) > _PAUSE_WAITS * typical_ps)
+    if not len(slow):
+        return slow
     rows = (_STRIDE * slow[:, None] + np.arange(_STRIDE)).ravel()
     rows = rows[rows < len(time_ps) - 1]
     waits = (time_ps[rows + 1] - time_ps[rows]).view(np.uint64) / (_PAUSE_WAITS * typical_ps)

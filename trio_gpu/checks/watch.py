@@ -17,8 +17,14 @@ from .detector import DeadBlocks, crystals_of, lowest_energy_kev
 
 HEAD_SINGLES, LONG_HEAD_SINGLES = 300_000, 2_000_000  # a stream's first are kept, and looked at whole
 _SAMPLED, _LONGEST_STRIDE = 150_000, 256  # about so many singles are counted by block, each time that the scan doubles
-_SAMPLED_IN_SEGMENT, _LONGEST_SEGMENT = 30_000, 1 << 20
+_SAMPLED_IN_SEGMENT, _LONGEST_SEGMENT = 30_000, 1 << 18
 _MEASURED = ("x_mm", "y_mm", "z_mm", "time_ps", "energy_kev", "crystal")
+
+
+def _measured(hits: Hits, rows: slice) -> Hits:
+    """A strided sample is copied, so that it does not keep its block in memory."""
+    columns = hits.columns()
+    return from_columns({name: np.ascontiguousarray(columns[name][rows]) for name in _MEASURED if name in columns})
 
 
 @dataclass
@@ -36,11 +42,13 @@ class Watch:
     _earlier_runs: list[list[list[int]]] = field(default_factory=list)  # their stretches
     _head: Backlog = field(default_factory=Backlog)
     _segment_ps: Backlog = field(default_factory=Backlog)
+    _sample: Backlog = field(default_factory=Backlog)  # it waits until it is worth finding its crystals
+    _sampled_from: int = 0  # so many singles
     _repeats: int = 0
 
     KEPT = (
         *("head_singles", "singles", "singles_by_block", "dead_blocks"),
-        *("_run", "_live", "_earlier_runs", "_head", "_segment_ps", "_repeats"),
+        *("_run", "_live", "_earlier_runs", "_head", "_segment_ps", "_sample", "_sampled_from", "_repeats"),
     )
 
     def __post_init__(self) -> None:
@@ -72,15 +80,23 @@ class Watch:
         unjudged_ps = int(self._segment_ps[-1][-1]) - int(self._segment_ps[0][0]) if self._segment_ps else 0
         return (sum(last - first for first, last in self.intervals_ps) + unjudged_ps) / 1e12
 
+    def _count_sample(self) -> None:
+        if self._sample.rows:
+            self.dead_blocks.see(crystals_of(self._sample.taken(), self.scanner), self._sampled_from)
+            self._sampled_from = 0
+
     def _end_segment(self) -> None:
         if self._segment_ps:
             self._live.see(self._segment_ps.taken())
+        if self._sample.rows >= _SAMPLED_IN_SEGMENT // 3:
+            self._count_sample()
         if self.dead_blocks.has_enough:
             self.dead_blocks.end_epoch()
 
     def _count_by_block(self, hits: Hits, sample: slice) -> None:
         if not self.scanner.dead_time_ns:
-            return self.dead_blocks.see(crystals_of(hits[sample], self.scanner), len(hits))
+            self._sampled_from += len(hits)
+            return self._sample.append(_measured(hits, sample))
         crystal = crystals_of(hits, self.scanner)
         self.dead_blocks.see(crystal, len(hits))
         by_block = np.bincount(self.scanner.geometry.blocks(crystal[crystal >= 0]))
@@ -88,12 +104,11 @@ class Watch:
 
     def _see(self, hits: Hits) -> None:
         if self.singles < self.head_singles and not self._earlier_runs:
-            columns, wanted = hits.columns(), slice(self.head_singles - self.singles)
-            self._head.append(from_columns({k: columns[k][wanted] for k in _MEASURED if k in columns}))
+            self._head.append(_measured(hits, slice(self.head_singles - self.singles)))
         while len(hits):
             seen = self._segment_ps.rows
             stride = min(1 + (self.singles - seen) // _SAMPLED, _LONGEST_STRIDE)
-            room = min(_SAMPLED_IN_SEGMENT * stride, _LONGEST_SEGMENT) - seen
+            room = max(min(_SAMPLED_IN_SEGMENT * stride, _LONGEST_SEGMENT) - seen, 1)
             part, hits = hits[:room], hits[room:]
             self._count_by_block(part, slice(-seen % stride, None, stride))
             self._segment_ps.append(part.time_ps)
@@ -113,6 +128,7 @@ class Watch:
             yield hits
         if ends:
             self._end_segment()
+            self._count_sample()
             self.dead_blocks.end_epoch()
 
     def report_repeats(self) -> None:

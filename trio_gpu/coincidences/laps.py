@@ -147,9 +147,12 @@ class Unwrapping:
     def _start_ps(self, time_ps: np.ndarray) -> int:
         return int(next(each for each in (*self._first[:1], self._recent, time_ps) if len(each))[0])
 
-    def _first_fall(self, time_ps: np.ndarray) -> int:
+    def _first_fall(self, hits: Hits) -> int:
         """The row at which the clock goes back by over half of its way so far."""
+        time_ps = hits.time_ps
         before = self._recent[-1:] if len(self._recent) else time_ps[:1]
+        if before[0] <= time_ps[0] and hits.is_in_time_order:
+            return len(time_ps)
         marks = np.concatenate([before, time_ps[_STRIDE - 1 :: _STRIDE], time_ps[-1:]])
         for stretch in np.flatnonzero(marks[1:] < marks[:-1] - int(_SHORTEST_WINDOWS * self.window_ps)).tolist():
             if 2 * int(marks[stretch + 1]) < int(marks[stretch]) + self._start_ps(time_ps):
@@ -191,7 +194,7 @@ class Unwrapping:
             yield from [self._after_fall.taken()] if self._after_fall else ()
             yield with_columns(hits, time_ps=self.unwrapper(hits.time_ps))
             return
-        fall = 0 if self._after_fall else self._first_fall(hits.time_ps)
+        fall = 0 if self._after_fall else self._first_fall(hits)
         if fall:
             yield self._remembered(hits[:fall])
         self._after_fall += [hits[fall:]] * (fall < len(hits))

@@ -36,7 +36,8 @@ def in_order(hits: Hits, names: Sequence[str]) -> Hits:
     major = list(filter(_varies, major))
     if major:
         return hits[np.lexsort([minor, *major[::-1]])]
-    return hits if (minor[1:] >= minor[:-1]).all() else hits[np.argsort(minor, kind="stable")]
+    is_sorted = hits.is_in_time_order if minor is hits.time_ps else (minor[1:] >= minor[:-1]).all()
+    return hits if is_sorted else hits[np.argsort(minor, kind="stable")]
 
 
 def _key_at(hits: Hits, names: Sequence[str], row: int) -> Key:

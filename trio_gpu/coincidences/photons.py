@@ -128,7 +128,7 @@ def photons_by_time(hits: Hits, grouping: Grouping) -> Hits:
 
 
 def with_times(hits: Hits, account: Account) -> Hits:
-    if not len(hits) or hits.time_ps.min() != NO_TIME:
+    if not len(hits) or hits.time_ps[hits.stalls + 1].min(initial=hits.time_ps[0]) != NO_TIME:
         return hits
     account.leave_out("no usable time", (hits.time_ps == NO_TIME).sum())
     return hits[hits.time_ps != NO_TIME]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,21 @@ class Hits:
             rows = np.flatnonzero(rows)
         x, y, z, time, energy = self.x_mm, self.y_mm, self.z_mm, self.time_ps, self.energy_kev
         labels = {name: column[rows] for name, column in self.labels.items()}
-        return Hits(x[rows], y[rows], z[rows], time[rows], energy[rows], labels)
+        chosen = Hits(x[rows], y[rows], z[rows], time[rows], energy[rows], labels)
+        if isinstance(rows, slice) and rows.step is None and "stalls" in vars(self):
+            start = rows.indices(len(self))[0]
+            first, end = self.stalls.searchsorted([start, start + len(chosen) - 1])
+            vars(chosen)["stalls"] = self.stalls[first:end] - start
+        return chosen
+
+    @cached_property
+    def stalls(self) -> np.ndarray:
+        """The rows after which the time does not rise. Several steps ask, and a stream has few, so slices keep them."""
+        return np.flatnonzero(self.time_ps[1:] <= self.time_ps[:-1])
+
+    @property
+    def is_in_time_order(self) -> bool:
+        return bool((self.time_ps[self.stalls + 1] == self.time_ps[self.stalls]).all())
 
     def columns(self) -> dict[str, Any]:
         """Every column by name."""

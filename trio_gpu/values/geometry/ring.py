@@ -92,9 +92,9 @@ class Ring:
         with np.errstate(over="ignore"):
             depth = np.sqrt(points[0] ** 2 + points[1] ** 2) - self._middle_radius_mm
         inside = (np.abs(depth) <= self.depth_mm / 2 + reach_mm) & (np.abs(points[2]) <= self.length_mm / 2 + reach_mm)
-        around, along = self._nearest((points if inside.all() else np.where(inside, points, 0)).astype(float))
-        crystal = (along + (around < 0)) * self.crystals_per_ring + around
-        return np.where(inside, crystal, -1).astype(np.int64)
+        around, along = self._nearest(points if inside.all() else np.where(inside, points, 0))
+        crystal = (along.astype(np.int64) + (around < 0)) * self.crystals_per_ring + around.astype(np.int64)
+        return np.where(inside, crystal, -1)
 
     def as_table(self) -> dict[str, np.ndarray]:
         """The columns of a crystal table. Its boxes are as wide as the wedges' fronts."""
