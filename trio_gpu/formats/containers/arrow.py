@@ -1,7 +1,6 @@
 """Arrow's IPC stream and file (Feather)."""
 
 import io
-import mmap
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -13,6 +12,7 @@ import pyarrow as pa
 from ...values.account import Account
 from ..names import METADATA_KEY
 from .limits import Limits
+from .mapping import let_go, mapped
 from .table import Batches, Table, Wanted, batch_rows, damaged, from_library, library_errors
 
 FILE_MAGIC, MESSAGE_MARK = b"ARROW1\0\0", b"\xff\xff\xff\xff"
@@ -103,13 +103,6 @@ def _coalesced(batches: Iterable[Any], names: list[str], limits: Limits) -> Iter
         yield pa.Table.from_batches(held)
 
 
-def _mapped(file: IO[bytes]) -> mmap.mmap | None:
-    """Where the system can also be told to let go of the pages that were read, so that memory stays flat."""
-    with suppress(OSError, ValueError):
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if hasattr(mmap, "MADV_DONTNEED") else None
-    return None
-
-
 def _as_arrow(given: Any, where: str) -> Any:
     """A column that Arrow cannot hold, such as one of mixed objects, must not hide the others."""
     if not hasattr(given, "iloc"):
@@ -143,8 +136,8 @@ def arrow_table(file: IO[bytes], where: str, limits: Limits) -> Table:
     file.seek(max(size - 8, 0))
     if not is_file and file.read(8) != END_OF_STREAM:
         raise damaged(where, "the Arrow stream lacks its end mark")
-    mapped = _mapped(file)
-    source: Any = file if mapped is None else pa.py_buffer(mapped)
+    mapping = mapped(file)
+    source: Any = file if mapping is None else pa.py_buffer(mapping)
     if isinstance(file, io.BytesIO):
         source, is_file = pa.py_buffer(file.getvalue())[8 * is_file :], False  # a file wraps a stream
         with library_errors(where):
@@ -170,8 +163,8 @@ def arrow_table(file: IO[bytes], where: str, limits: Limits) -> Table:
 
         for number, table in enumerate(from_library(_coalesced(batches(), list(wanted), limits), where)):
             yield {name: table[name] for name in wanted}, share
-            if mapped is not None and number % 4 == 3:
-                mapped.madvise(mmap.MADV_DONTNEED)
+            if number % 4 == 3:
+                let_go(mapping)
 
     with library_errors(where):
         schema = open_reader()[0].schema

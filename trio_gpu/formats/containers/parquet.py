@@ -1,10 +1,15 @@
 """Parquet."""
 
+from collections.abc import Iterator
 from typing import IO, Any
 
+import pyarrow as pa
+
 from ...values.account import Account
+from ...values.threads import read_ahead
 from .arrow import list_columns, our_metadata
 from .limits import Limits, Meter
+from .mapping import let_go, mapped
 from .parquet_pages import pages
 from .table import Batches, Table, Wanted, batch_rows, damaged, from_library, library_errors
 
@@ -34,8 +39,9 @@ def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
     import pyarrow.parquet
 
     with library_errors(where):
-        options = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
-        parquet = pyarrow.parquet.ParquetFile(file, **options)
+        mapping = None if limits.apply else mapped(file)
+        options = {"buffer_size": 0 if mapping else 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
+        parquet = pyarrow.parquet.ParquetFile(pa.BufferReader(pa.py_buffer(mapping)) if mapping else file, **options)
         rows, schema = parquet.metadata.num_rows, parquet.schema_arrow
         size = sum(parquet.metadata.row_group(k).total_byte_size for k in range(parquet.num_row_groups))
         names, metadata = schema.names, our_metadata(schema)
@@ -50,12 +56,17 @@ def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
                 most = _checked_batch_rows(file, parquet, wanted, limits)
                 if most == batch_rows(parquet.metadata.num_columns):  # else the small batches bound the text
                     reader = pyarrow.parquet.ParquetFile(file, read_dictionary=text, **options)
-        for group in range(parquet.num_row_groups):  # one reader for all groups would keep what it has read
-            with library_errors(where):
-                batches = reader.iter_batches(most, [group], list(wanted))
-            for batch in from_library(batches, where):
-                done += len(batch)
-                yield {name: batch[name] for name in wanted}, done / max(rows, done)
+
+        def decoded() -> Iterator[Any]:
+            for group in range(parquet.num_row_groups):  # one reader for all groups would keep what it has read
+                for batch in reader.iter_batches(most, [group], list(wanted)):
+                    yield batch
+                    let_go(mapping)
+
+        batches = from_library(decoded(), where)
+        for batch in read_ahead(batches) if mapping and rows > most else batches:
+            done += len(batch)
+            yield {name: batch[name] for name in wanted}, done / max(rows, done)
         if done != rows:
             raise damaged(where, f"it states {rows} rows but holds {done}")
 
