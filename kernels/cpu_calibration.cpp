@@ -17,11 +17,11 @@ float value_at(const float *curve, float energy_kev) {
 }  // namespace
 
 // `curves` is (2, CURVE_KEV): the true energy over the recorded one, and the time walk. The results are `values`, which
-// is (4, n) for x, y, z and energy, `times`, and `order`, the row that each came from. The offsets leave the singles
-// slightly out of order, so each is moved back to its place.
+// is (4, n) for x, y, z and energy, `times`, and `carried`, each one's entry of `tags`. The offsets leave the
+// singles slightly out of order, so each is moved back to its place.
 extern "C" __attribute__((visibility("default"))) void trio_calibrate(
     const int *crystal, const long long *time_ps, const float *energy_kev, const Crystal *table, const float *curves,
-    float *values, long long *times, int *order, int n) {
+    const int *tags, float *values, long long *times, int *carried, int n) {
     float *x = values, *y = x + n, *z = y + n, *energies = z + n;
     for (int i = 0; i < n; i++) {
         if (i + AHEAD < n) __builtin_prefetch(table + crystal[i + AHEAD]);
@@ -31,8 +31,8 @@ extern "C" __attribute__((visibility("default"))) void trio_calibrate(
         int k = i;
         for (; k > 0 && times[k - 1] > time && k > i - MOST_MOVED; k--) {
             x[k] = x[k - 1], y[k] = y[k - 1], z[k] = z[k - 1], energies[k] = energies[k - 1];
-            times[k] = times[k - 1], order[k] = order[k - 1];
+            times[k] = times[k - 1], carried[k] = carried[k - 1];
         }
-        x[k] = its.x, y[k] = its.y, z[k] = its.z, energies[k] = true_kev, times[k] = time, order[k] = i;
+        x[k] = its.x, y[k] = its.y, z[k] = its.z, energies[k] = true_kev, times[k] = time, carried[k] = tags[i];
     }
 }

@@ -60,7 +60,7 @@ struct Tile {
     // Lanes that find no photon get an old one, whose results go nowhere.
     Photon<Lanes> pop() {
         const int count = waiting < LANES ? waiting : LANES;
-        waiting -= count, filled = (1u << count) - 1;
+        waiting -= count, filled = first_lanes(count);
         Lanes fields[FIELDS];
         TRIO_UNROLL for (int field = 0; field < FIELDS; field++) fields[field] = load(stack[field] + waiting);
         memcpy(decay, owners + waiting, sizeof decay);
@@ -78,7 +78,7 @@ struct Tile {
 
 // Puts the photons of the tile's decays from `first` on onto the stack.
 void begin_decays(Tile &tile, const Scene &scene, int kind, Key key, const float *places, int n, int start, int first, int count) {
-    tile.filled = (1u << count) - 1;
+    tile.filled = first_lanes(count);
     for (int lane = 0; lane < LANES; lane++) tile.decay[lane] = first + (lane < count ? lane : 0);
     auto given = [&](int row) {
         float values[LANES];

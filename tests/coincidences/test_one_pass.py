@@ -15,7 +15,7 @@ from trio_gpu.values.hits import HitKind, Hits
 
 @pytest.mark.parametrize("wait_ps", [3, 3000])
 @pytest.mark.parametrize("flawed", [False, True])
-def test_it_gives_the_same_singles_bit_for_bit(monkeypatch, flawed, wait_ps):
+def test_it_gives_the_same_singles_bit_for_bit(flawed, wait_ps):
     require(not isinstance(backends.probe("native"), str), "the native backend")
     rng, count, n = np.random.default_rng(0), BARREL.geometry.count, 5000
     flaws = {"gain": rng.normal(1, 0.1, count), "offset_ps": rng.normal(0, 500, count)}
@@ -26,10 +26,9 @@ def test_it_gives_the_same_singles_bit_for_bit(monkeypatch, flawed, wait_ps):
     labels = {"crystal_id": rng.integers(-3, count + 3, n), "true_decay": np.arange(n)}
     hits = Hits(*np.full((3, n), np.nan, "f4"), np.sort(rng.integers(0, wait_ps * n, n)), energy, labels)
 
-    def calibrated():
-        calibration = Calibration(scanner, HitKind(by_crystal_id=True), account := Account(), "here")
+    def calibrated(backend):
+        calibration = Calibration(scanner, HitKind(by_crystal_id=True), account := Account(), "here", backend=backend)
+        assert bool(calibration._in_one_pass(hits)) == (backend == "native")
         return in_order(calibration(hits), BY_TIME).columns(), account.left_out
 
-    got = calibrated()
-    monkeypatch.setattr(backends, "_known", {"native": "it is absent"})
-    np.testing.assert_equal(got, calibrated())
+    np.testing.assert_equal(calibrated("native"), calibrated("numpy"))

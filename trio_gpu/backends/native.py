@@ -42,7 +42,7 @@ def _load(build: str) -> ctypes.CDLL:
         raise BackendError(
             f"the native module {cause}: install a C++17 compiler (g++ or clang++), then reinstall trio-gpu"
         ) from error
-    if not hasattr(library, "trio_interface_4"):
+    if not hasattr(library, "trio_interface_5"):
         raise BackendError("the native module is that of an earlier release: reinstall trio-gpu")
     pointer, small, large = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.trio_reconstruct.argtypes = [small, large, small, pointer, pointer]
@@ -50,7 +50,7 @@ def _load(build: str) -> ctypes.CDLL:
     library.trio_update.argtypes = [pointer] * 4 + [small] * 2 + [pointer]
     library.trio_transport.argtypes = [pointer] * 7 + [small] * 2 + [pointer] * 2
     library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [pointer]
-    library.trio_calibrate.argtypes = [pointer] * 8 + [small]
+    library.trio_calibrate.argtypes = [pointer] * 9 + [small]
     for name in ("reconstruct", "project", "update", "sort", "calibrate"):
         getattr(library, f"trio_{name}").restype = None
     return library
@@ -165,7 +165,10 @@ class Native:
         """Of hits with the label `crystal`. kernels/cpu_calibration.cpp has the tables' layout."""
         columns = (hits.labels["crystal"], np.int32), (hits.time_ps, np.int64), (hits.energy_kev, np.float32)
         given, n = [np.require(column, kind, ("C", "A")) for column, kind in columns], len(hits)
-        values, times, order = np.empty((4, n), np.float32), np.empty(n, np.int64), np.empty(n, np.int32)
-        self._library.trio_calibrate(*_pointers(*given, table, curves, values, times, order), n)
+        has_more = len(hits.labels) > 1  # which follow by the row that each single came from
+        tags = np.arange(n, dtype=np.int32) if has_more else given[0]
+        values, times, carried = np.empty((4, n), np.float32), np.empty(n, np.int64), np.empty(n, np.int32)
+        self._library.trio_calibrate(*_pointers(*given, table, curves, tags, values, times, carried), n)
+        labels = {name: column.take(carried) for name, column in hits.labels.items()} if has_more else {}
         x, y, z, energy = values
-        return Hits(x, y, z, times, energy, {name: column.take(order) for name, column in hits.labels.items()})
+        return Hits(x, y, z, times, energy, labels or {"crystal": carried})

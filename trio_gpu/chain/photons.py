@@ -49,7 +49,7 @@ class PhotonChain:
 
     KEPT = ("_clocks", "_calibrations", "_order", "_clusters", "_order_after_blur", "_random_state", "watch")
 
-    def __init__(self, conditions: Conditions, plan: RunPlan) -> None:
+    def __init__(self, conditions: Conditions, plan: RunPlan, backend: str = "auto", threads: int | None = 1) -> None:
         assert plan.kind is not None
         kind, scanner, options = plan.kind, conditions.scanner, conditions.options
         self._plan, self._kind, self._account = plan, kind, conditions.account
@@ -61,7 +61,8 @@ class PhotonChain:
             for each in plan.sources
         ]
         self._calibrations = [
-            Calibration(scanner, kind, self._account, each.where, options.smear) for each in plan.sources
+            Calibration(scanner, kind, self._account, each.where, options.smear, backend, threads)
+            for each in plan.sources
         ]
         names = BY_ID if kind.has_ids else BY_TIME
         self._order = DiskSort(names) if plan.held_rows is None else HoldBack(names, plan.held_rows, plan.is_a_trial)

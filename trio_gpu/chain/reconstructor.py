@@ -101,7 +101,7 @@ class Reconstructor:
 
     def chain_for(self, plan: RunPlan) -> Chain:
         conditions, reduced = self.conditions, self.reduced
-        photons = PhotonChain(conditions, plan) if plan.kind else None
+        photons = PhotonChain(conditions, plan, self.fit.backend, self.fit.threads) if plan.kind else None
         fit = self._fit_for(photons.raw, photons.joins_by_photon) if photons else self._fit_for(plan.raw, False)
         if photons and plan.is_in_time and fit.selection:
             if conditions.no_energies:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from ..values.geometry.cells import MARGIN_MM
 from ..values.geometry.crystals import MOST_CRYSTALS
 from ..values.hits import HitKind, Hits, Stage, from_columns, join_hits, label, with_columns
 from ..values.scanner import Scanner
+from ..values.threads import core_count, map_in_order
 from ..values.vertices import NO_TIME
 from .groups import numbered
 
-_NAMED_IDS = 8
+_NAMED_IDS, _MOST_THREADS = 8, 4
 _MOST_ASTRAY = 0.01  # of the hits; the centroid of a block's deposits can lie in a wide gap
 
 
@@ -32,6 +33,17 @@ def _one_for_each_group(hits: Hits) -> Hits:
     return from_columns({name: column for name, column in columns.items() if name not in ("member", "group")})
 
 
+@lru_cache(maxsize=2)
+def _tables_of(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+    """For kernels/cpu_calibration.cpp."""
+    crystals = scanner.geometry
+    table = np.empty((crystals.count, 5), np.float32)
+    table[:, :3] = crystals.centres(np.arange(crystals.count)).T
+    table[:, 3] = 1 if crystals.gain is None else crystals.gain
+    table[:, 4] = 0 if crystals.offset_ps is None else crystals.offset_ps
+    return table, tables_of(scanner.energy_curve_kev, scanner.time_walk_ps)
+
+
 @dataclass
 class Calibration:
     """Of one source's hits. A simulation's exact hits have no gains or offsets in them, and are `unblurred`."""
@@ -41,6 +53,8 @@ class Calibration:
     account: Account
     where: str
     unblurred: bool = False
+    backend: str = "auto"
+    threads: int | None = 1
     _seen: int = field(default=0, init=False)
     _astray: int = field(default=0, init=False)
     _unknown_ids: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64), init=False)
@@ -97,37 +111,42 @@ class Calibration:
             hits = with_columns(hits, time_ps=time, **rest)
         return hits
 
-    @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        scanner, crystals = self.scanner, self.scanner.geometry
-        table = np.empty((crystals.count, 5), np.float32)
-        table[:, :3] = crystals.centres(np.arange(crystals.count)).T
-        table[:, 3] = 1 if crystals.gain is None else crystals.gain
-        table[:, 4] = 0 if crystals.offset_ps is None else crystals.offset_ps
-        return table, tables_of(scanner.energy_curve_kev, scanner.time_walk_ps)
-
     def _in_one_pass(self, hits: Hits) -> Native | None:
         """The backend that places, corrects and nearly orders such hits several times as fast, if there is one."""
-        is_a_stream = self.kind.stage == Stage.SINGLES and not (self.kind.has_ids or self.unblurred)
+        kind, found = self.kind, None if self.backend == "numpy" else backends.probe("native")
+        is_a_stream = kind.by_crystal_id and kind.stage == Stage.SINGLES and not (kind.has_ids or self.unblurred)
         is_plain = not {"run", "group", "fraction_ps"} & hits.labels.keys()
-        found = backends.probe("native")
         has_table = self.scanner.geometry.count <= MOST_CRYSTALS
         return found if is_a_stream and is_plain and has_table and isinstance(found, Native) else None
 
-    def __call__(self, hits: Hits) -> Hits:
+    @property
+    def _leaves_them(self) -> bool:
+        return not self.kind.by_crystal_id and (self.kind.stage != Stage.SINGLES or self.kind.is_placed)
+
+    def _in_crystals(self, hits: Hits) -> Hits:
+        """The first half, which counts the hits that it leaves out."""
         if "member" in hits.labels:
             hits = with_columns(hits, group=np.cumsum(hits.labels["member"] == 0))
+        if self._leaves_them:
+            return hits
         if self.kind.by_crystal_id:
             hits = self._by_id(hits)
-            if native := self._in_one_pass(hits):
-                return native.calibrate(self._of_live_crystals(hits), *self._tables)
-            hits = self._at_centres(hits)
-        elif self.kind.stage != Stage.SINGLES or self.kind.is_placed:
-            return hits
         elif "crystal" not in hits.labels and not self.scanner.geometry.is_gapless:
             hits = self._by_place(hits)
-        hits = hits if self.unblurred else self._corrected(self._of_live_crystals(hits))
+        return hits if self.unblurred else self._of_live_crystals(hits)
+
+    def _finished(self, hits: Hits) -> Hits:
+        """The second half, which keeps nothing, and so can run on any thread."""
+        if self._leaves_them:
+            return hits
+        if native := self._in_one_pass(hits):
+            return native.calibrate(hits, *_tables_of(self.scanner))
+        hits = self._at_centres(hits) if self.kind.by_crystal_id else hits
+        hits = hits if self.unblurred else self._corrected(hits)
         return _one_for_each_group(hits) if "group" in hits.labels and len(hits) else hits
+
+    def __call__(self, hits: Hits) -> Hits:
+        return self._finished(self._in_crystals(hits))
 
     def report(self) -> None:
         astray = f"{self.where}: {self._astray:,} of {self._seen:,} hits"
@@ -156,4 +175,6 @@ class Calibration:
                 f"crystal table a column gain, of that unit per keV, or {CALIBRATE} to find it; or pass --units keV if "
                 "they were calibrated"
             )
-        return map(self, self._whole_groups(blocks, ends) if self.kind.in_groups else blocks)
+        blocks = self._whole_groups(blocks, ends) if self.kind.in_groups else blocks
+        threads = min(self.threads or core_count(), _MOST_THREADS) if self.kind.by_crystal_id else 1
+        return map_in_order(self._finished, map(self._in_crystals, blocks), threads)

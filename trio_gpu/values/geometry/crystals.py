@@ -226,9 +226,15 @@ class Crystals:
     def _narrow_ids(self) -> np.ndarray:
         return self.ids.astype(np.int32) if np.array_equal(self.ids, self.ids.astype(np.int32)) else self.ids
 
+    @cached_property
+    def _ids_count_up(self) -> bool:
+        return bool((np.diff(self.ids) == 1).all())
+
     def with_ids(self, ids: np.ndarray) -> np.ndarray:
         """The crystals that have these int64 ids, and -1 for one that the table lacks."""
         least, crystals, known = self._by_id
+        if self._ids_count_up and len(ids) and ids.min() >= least and ids.max() < least + self.count:
+            return (ids - least).astype(np.int32)
         if known is None:
             return crystals.take(np.minimum((ids - least).view(np.uint64), len(crystals) - 1).view(np.int64))
         place = known.searchsorted(ids)
