@@ -19,6 +19,7 @@ from .record import Content, Record, Result
 
 WHERE = "the acquisition"
 HELD_ROWS = 131_072  # at first. They are stored with each batch, so they are few
+_HELD_SORTED_ROWS = 8192
 
 
 def options_of(record: Record, scanner: Scanner, backend: str, threads: int | None) -> dict[str, Any]:
@@ -55,9 +56,9 @@ class LiveScan:
         conditions.duration_s = None  # a file's own says nothing of how much of it has come
         conditions.take_metadata(WHERE, content.metadata)
         self.reconstructor = Reconstructor(conditions, **options_of(record, content.scanner, backend, threads))
-        self.chain = self.reconstructor.chain_for(
-            RunPlan(WHERE, (Stamps(WHERE),), content.kind, content.raw, HELD_ROWS)
-        )
+        held_rows = _HELD_SORTED_ROWS if content.is_sorted else HELD_ROWS
+        plan = RunPlan(WHERE, (Stamps(WHERE),), content.kind, content.raw, held_rows)
+        self.chain = self.reconstructor.chain_for(plan)
         if "chain" in record.state:
             restore(self, record.state["chain"])
 

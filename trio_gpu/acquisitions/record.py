@@ -50,6 +50,7 @@ class Content:
     raw: bool
     no_energies: str
     metadata: dict[str, Any]
+    is_sorted: bool = False  # by trio send, so that only the calibration can move a hit
 
     def stored(self) -> dict[str, Any]:
         return vars(self) | {"scanner": stored_values(self.scanner), "kind": self.kind and kind_values(self.kind)}

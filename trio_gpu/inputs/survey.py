@@ -13,6 +13,7 @@ from ..coincidences.laps import Laps, Unwrapper, find_laps
 from ..coincidences.ordering import Key, most_held_rows
 from ..formats.producers.sources import Clock
 from ..values.progress import checkpoint
+from ..values.threads import read_ahead
 from ..values.vertices import NO_TIME
 
 _MOST_OVERLAP = 0.1  # of the shorter file's time, between files that follow each other
@@ -45,8 +46,10 @@ def _span_of(time_ps: np.ndarray, run: np.ndarray | None) -> Span:
 def _timed(clocks: Iterator[Clock]) -> Iterator[Clock]:
     for clock in clocks:
         checkpoint()
-        if (known := clock["time_ps"] != NO_TIME).any():
-            yield clock if known.all() else {name: column[known] for name, column in clock.items()}
+        if len(clock["time_ps"]) and clock["time_ps"].min() != NO_TIME:
+            yield clock
+        elif (known := clock["time_ps"] != NO_TIME).any():
+            yield {name: column[known] for name, column in clock.items()}
 
 
 def whole_span(spans: Sequence[Span]) -> Span:
@@ -64,7 +67,7 @@ def _laps_of(spans: list[Span], clocks: Iterator[Clock], window_ps: float) -> La
 
 def surveyed(read_clock: Callable[[], Iterator[Clock]], may_wrap: bool, window_ps: float) -> Survey:
     def spans(unwrapped: Unwrapper) -> list[Span]:
-        return [_span_of(unwrapped(clock["time_ps"]), clock.get("run")) for clock in _timed(read_clock())]
+        return [_span_of(unwrapped(clock["time_ps"]), clock.get("run")) for clock in read_ahead(_timed(read_clock()))]
 
     as_written = spans(Unwrapper())
     laps = _laps_of(as_written, read_clock(), window_ps) if may_wrap else None

@@ -51,7 +51,8 @@ def open_acquisition(folder: Path, opening: Opening, name: str, key: str) -> Non
 def _content_of(dataset: Dataset, opening: Opening) -> Content:
     origin = dataset.origin
     metadata = {name: value for name, value in origin.metadata.items() if name != RELAYED}
-    return Content(origin.scanner or opening.scanner, dataset.kind, dataset.raw, origin.no_energies, metadata)
+    scanner, is_sorted = origin.scanner or opening.scanner, RELAYED in origin.metadata
+    return Content(scanner, dataset.kind, dataset.raw, origin.no_energies, metadata, is_sorted)
 
 
 def _check_alike(source: Any, content: Content, opening: Opening, number: int) -> None:
