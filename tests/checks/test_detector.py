@@ -88,6 +88,12 @@ def test_each_flaw_is_named(flaws, named):
     assert named in check_files(flawed(sound(), flaws, RING), scanner=RING).warnings[0]
 
 
+@pytest.mark.parametrize("spread", [0.06, 0.07, 0.08, 0.09, 0.1, 0.12, 0.14, 0.17, 0.25])
+def test_no_spread_of_gains_slips_between_a_wide_photopeak_and_none(spread):
+    bad = flawed(sound()[:160_000], Flaws(gain_spread=spread), RING)
+    assert "needs calibrating" in check_files(bad, scanner=RING).warnings[0]
+
+
 def test_a_block_that_drops_out_during_the_scan_is_named():
     table = sound()
     lost = (RING.geometry.blocks(table["crystal"].to_numpy()) == 7) & (np.arange(len(table)) > 150_000)

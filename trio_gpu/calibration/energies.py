@@ -30,9 +30,9 @@ def _tallest(values: np.ndarray) -> float:
     return float(np.exp(edges[np.convolve(counts, np.hanning(7), "same").argmax()]))
 
 
-def _photopeak_near(across: Groups, guess: float) -> Peak | None:
+def _photopeak_near(across: Groups, guess: float, relative_sigma: float = _USUAL_SIGMA) -> Peak | None:
     partner_near = np.abs(across.energy[::-1] - guess) < 0.15 * guess
-    peak = peak_near(across.energy[partner_near], guess, 0.12 * guess, _USUAL_SIGMA * guess)
+    peak = peak_near(across.energy[partner_near], guess, 0.12 * guess, relative_sigma * guess)
     if peak is None:
         return None
     sigmas = (across.energy - peak.centre.value) / peak.sigma.value
@@ -65,6 +65,12 @@ def photopeak(across: Groups) -> Peak | None:
         return None
     among_all = (peak for peak in _peaks_like(across, first[alike]) if _is_its_own_partner(peak, across))
     return next(_peaks_like(across, first[hard]), None) or next(among_all, None)
+
+
+def wide_photopeak(across: Groups) -> Peak | None:
+    """One at 511 keV that is too wide for `photopeak`, as unequal gains make it. Three-photon decays give one below."""
+    peak = _photopeak_near(across, ELECTRON_KEV, 2 * _USUAL_SIGMA)
+    return peak if peak and abs(peak.centre.value - ELECTRON_KEV) < 0.5 * peak.sigma.value else None
 
 
 def lutetium_scale(across: Groups) -> Peak | None:

@@ -57,7 +57,7 @@ def _coincidences(hits: Hits, scanner: Scanner, window_ps: float) -> tuple[Group
 
 def _judge_photopeak(doubles: Groups, scanner: Scanner, response: Response) -> bool:
     """False if there is none."""
-    if (peak := energies.photopeak(doubles)) is None:
+    if (peak := energies.photopeak(doubles) or energies.wide_photopeak(doubles)) is None:
         return False
     sigma_kev, centre = scanner.energy_eta * ELECTRON_KEV**0.5, peak.centre
     off = _beyond(centre, ELECTRON_KEV, _PEAK_SIGMAS * sigma_kev)
