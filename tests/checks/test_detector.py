@@ -14,7 +14,9 @@ from measure_calibration import false_alarms, phantom_scan, sound_scans
 from measure_geant4 import CASES
 from serving import table_body
 
-from trio_gpu import InputError, check_files, image_files, reconstruct, write_events
+from trio_gpu import InputError, check_files, image_files, reconstruct, simulate_scan, write_events
+from trio_gpu.simulation import Sphere
+from trio_gpu.values.presets import preset
 from trio_gpu.workflows.connection import ARROW
 
 RING = brain_ring()
@@ -110,6 +112,18 @@ def test_the_service_checks_its_singles(service):
 def test_sound_scans_draw_no_warning():
     assert false_alarms(sound_scans(20, 1e5)) == []
     assert not check_files(sound(), scanner=RING).warnings
+
+
+def test_the_partners_of_an_accidental_pair_are_no_prompt_photons():
+    options = {"activity_mbq": 200, "seconds": 0.003, "intrinsic_mbq": 0, "threshold_kev": 150, "truth": False}
+    assert not check_files(simulate_scan(Sphere(15, (50, 0, 0)), preset("quadra"), **options)).warnings
+
+
+def test_scatter_between_the_crystals_of_a_small_ring_is_no_wrong_order_of_times():
+    options = {"activity_mbq": 1, "seconds": 2.2, "threshold_kev": 150, "truth": False}
+    for seed in range(4):
+        scan = simulate_scan(Sphere(2, (6, 0, 0)), preset("safir-as-built"), seed=seed, **options)
+        assert not check_files(scan.to_arrow()).warnings
 
 
 @pytest.mark.slow

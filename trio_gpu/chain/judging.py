@@ -11,9 +11,9 @@ from ..checks.prompts import (
     LONGEST_LIFE_PS,
     USUAL_LIFE_PS,
     companions_of,
+    companions_of_pairs,
     isotope_mismatch,
     longest_life_ps,
-    pairs_among,
 )
 from ..checks.spectrum import partner_spectrum
 from ..checks.watch import HEAD_SINGLES, LONG_HEAD_SINGLES
@@ -100,7 +100,7 @@ class SinglesJudge:
         head, scanner = self.photons.watch.head, fit.scanner
         if head is None or fit.selection is None:
             return 0
-        of_pairs = companions_of(pairs_among(head, scanner), head, scanner, LONGEST_LIFE_PS)
+        of_pairs = companions_of_pairs(head, scanner, LONGEST_LIFE_PS)
         self._of_isotope = isotope_mismatch(of_pairs, self.conditions.isotope, scanner)
         self.reduced.add_prompt_lags(of_pairs.histogram)
         if (window_ps := fit.selection.longest_life_ps) is None:
@@ -178,8 +178,7 @@ class SinglesJudge:
     def _judge_isotope(self, head: Hits) -> None:
         scanner, text = self.conditions.scanner, self._of_isotope
         if text is None:
-            found = companions_of(pairs_among(head, scanner), head, scanner)
-            text = isotope_mismatch(found, self.conditions.isotope, scanner)
+            text = isotope_mismatch(companions_of_pairs(head, scanner), self.conditions.isotope, scanner)
         if text:
             self._warn(text)
 

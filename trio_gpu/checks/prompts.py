@@ -5,7 +5,8 @@ Hits that come after the pair show how many belong to it only by chance.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _SIGNIFICANT, _HARD_SIGMAS, _HIGHEST_KEV = 5.5, 2.5, 2000
 _BURST_PS, _MOST_NEAR = 5000, 64  # a decay with more singles so near lies in a burst of noise
 _FEWEST_IN_TAIL, _MOST_LIFETIMES = 40, 7
 _MORE_THAN_RADIATED = 0.0015  # hits for each pair; a fast positron's bremsstrahlung gives a third of this
+_PEAK_IS_HARD = NormalDist().cdf(-_HARD_SIGMAS)  # the share of photopeak hits that pass for hard
 _LEAST_SEEN = 0.004  # of prompt photons, in even a small scanner
 _SAME_LINE, _FEWEST_FOR_LINE = 0.05, 60
 
@@ -36,6 +38,7 @@ class Companions:
     decays: int
     lag_ps: np.ndarray
     energy_kev: np.ndarray
+    accidental_share: float = 0  # of those decays
 
     @property
     def histogram(self) -> np.ndarray:
@@ -65,12 +68,11 @@ def _sigma_kev(scanner: Scanner) -> float:
     return max(scanner.energy_eta * math.sqrt(ELECTRON_KEV), 5)
 
 
-def pairs_among(hits: Hits, scanner: Scanner) -> Annihilations:
-    """Of singles in time order."""
-    peak = hits[np.abs(hits.energy_kev - ELECTRON_KEV) < min(2 * _sigma_kev(scanner), 80)]
-    first = np.flatnonzero(np.diff(peak.time_ps) < default_window_ps(scanner))
-    start, end = peak[first], peak[first + 1]
-    line_mm, lag_mm = end.position_mm - start.position_mm, LIGHT_MM_PER_PS * (end.time_ps - start.time_ps)
+def _pairs(peak: Hits, first: np.ndarray, second: np.ndarray, lag_ps: np.ndarray, scanner: Scanner) -> Annihilations:
+    """Those of these rows' lines that pass through the bore."""
+    close = lag_ps < default_window_ps(scanner)
+    start, end = peak[first[close]], peak[second[close]]
+    line_mm, lag_mm = end.position_mm - start.position_mm, LIGHT_MM_PER_PS * lag_ps[close]
     length_mm = np.maximum(np.linalg.norm(line_mm, axis=1), 1e-3)
     flight_mm, is_pair = (length_mm - lag_mm) / 2, (length_mm > scanner.radius_mm) & (lag_mm < _WITHIN_BORE * length_mm)
     place_mm = start.position_mm + line_mm * (flight_mm / length_mm)[:, None]
@@ -88,6 +90,19 @@ def companions_of(
     decays = Annihilations(decays.place_mm[used], decays.time_ps[used])
     _, hit, lag_ps = lags_ps(decays, hard, -reach_ps, reach_ps + default_window_ps(scanner))
     return Companions(len(decays.time_ps), lag_ps, hard.energy_kev[hit])
+
+
+def companions_of_pairs(hits: Hits, scanner: Scanner, reach_ps: float = -_BY_CHANCE_PS[0]) -> Companions:
+    peak = hits[np.abs(hits.energy_kev - ELECTRON_KEV) < min(2 * _sigma_kev(scanner), 80)]
+    time_ps, rows = peak.time_ps, np.arange(max(len(peak) - 1, 0))
+    pairs = _pairs(peak, rows, rows + 1, np.diff(time_ps), scanner)
+    rows, delay_ps = rows[:_MOST_PAIRS], 2 * int(default_window_ps(scanner))
+    later = time_ps.searchsorted(time_ps[rows] + delay_ps)
+    rows, later = rows[later < len(peak)], later[later < len(peak)]
+    delayed = _pairs(peak, rows, later, time_ps[later] - time_ps[rows] - delay_ps, scanner)
+    accidentals = len(delayed.time_ps) * len(peak) / max(len(rows), 1)
+    share = min(accidentals / max(len(pairs.time_ps), 1), 1)
+    return replace(companions_of(pairs, hits, scanner, reach_ps), accidental_share=share)
 
 
 def longest_life_ps(found: Companions) -> float | None:
@@ -117,7 +132,8 @@ def isotope_mismatch(found: Companions, named: Isotope | None, scanner: Scanner)
     count, error = found.prompts
     if found.decays < _FEWEST_PAIRS:
         return ""
-    if count < max(_SIGNIFICANT * error, _MORE_THAN_RADIATED * found.decays):
+    own_partners = 2 * _PEAK_IS_HARD * found.accidental_share  # each hit of an accidental pair may have one
+    if count < max(_SIGNIFICANT * error, (_MORE_THAN_RADIATED + own_partners) * found.decays):
         if named and named.prompt_share > 0.1 and count + _SIGNIFICANT * error < _LEAST_SEEN * found.decays:
             return (
                 f"the isotope is given as {named.name}, but its prompt photon of {named.prompt_kev:.0f} keV comes with "

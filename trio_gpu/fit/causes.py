@@ -78,9 +78,11 @@ def _repairs(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
     yield "the positions' axes are transposed, as (event, xyz, hit); they must be (event, hit, xyz)", transposed
     yield "the times and the energies are swapped", sample._replace(lags=_since_first(energies), energies=times)
     yield "the times are reversed: their sign is wrong", sample._replace(lags=_since_first(-lags))
+    in_time_order = (np.diff(lags, axis=1) >= 0).all()  # as a sorter gives them; no mistake in their order does that
     for order in map(list, list(itertools.permutations(range(3)))[1:]):
         yield "the energies are not in the order of their hits", sample._replace(energies=energies[:, order])
-        yield "the times are not in the order of their hits", sample._replace(lags=lags[:, order])
+        if not in_time_order:
+            yield "the times are not in the order of their hits", sample._replace(lags=lags[:, order])
         yield (
             "the positions are not in the order of the times and energies",
             sample._replace(positions=positions[:, order]),
