@@ -15,9 +15,9 @@ struct Detector {
     int entries, records, rulers, slots, blocks, clearance, array_of_cell;  // where each starts in `geometry`
 };
 
-// An array's record. Fields of three numbers are in the order depth, width, height.
-enum Field { AXES = 0, MIDDLE = 9, HALF = 12, CRYSTAL_HALF = 15, GAP = 18, RULER_START = 21, MARKS_PER_MM = 23,
-             FIRST_SLOT = 25, COLUMNS = 26, RECORD = 28 };
+// An array's record, read in threes. Sizes are in the order depth, width, height. A ruler is its start and its marks per mm.
+enum Field { AXES = 0, MIDDLE = 9, HALF = 12, CRYSTAL_HALF = 15, GAP = 18, WIDTH_RULER = 21, FIRST_SLOT = 23,
+             HEIGHT_RULER = 24, COLUMNS = 26, RECORD = 28 };
 
 template <class F> using Whole = decltype(whole(F(0.0f)));
 
@@ -31,10 +31,19 @@ TRIO_MATH Array<F> array_numbered(const Detector &detector, const float *geometr
 }
 TRIO_MATH F field(const Array<F> &array, int which) { return look_up(array.records + which, array.start); }
 TRIO_MATH Vec3<F> three_fields(const Array<F> &array, int first) {
-    return {field(array, first), field(array, first + 1), field(array, first + 2)};
+    Vec3<F> found;
+    look_up_three(array.records + first, array.start, found.x, found.y, found.z);
+    return found;
 }
-TRIO_MATH F along_axis(const Array<F> &array, int axis, Vec3<F> vector) {
-    return dot(three_fields(array, AXES + 3 * axis), vector);
+
+// Along the array's depth, width and height.
+TRIO_MATH Vec3<F> in_frame(const Array<F> &array, Vec3<F> vector) {
+    return {dot(three_fields(array, AXES), vector), dot(three_fields(array, AXES + 3), vector), dot(three_fields(array, AXES + 6), vector)};
+}
+
+// How far a place is outside a box around the origin; negative within it.
+TRIO_MATH F beyond_box(Vec3<F> place, Vec3<F> half) {
+    return greater(magnitude(place.x) - half.x, greater(magnitude(place.y) - half.y, magnitude(place.z) - half.z));
 }
 
 // The nearest cell.
@@ -48,15 +57,14 @@ TRIO_MATH Whole<F> cell_at(const Detector &detector, Vec3<F> at) {
     return cell;
 }
 
-// The nearest column (axis 1) or row (axis 2) of an array. Turns `place` into the offset from that line.
-TRIO_MATH F nearest_line(const float *rulers, const Array<F> &array, int axis, F &place) {
-    const F half = field(array, HALF + axis);
-    const F marks = (clamp(place, -half, half) + half) * field(array, MARKS_PER_MM + axis - 1);
-    const auto mark = (whole(field(array, RULER_START + axis - 1)) + whole(marks)) * 3;
-    const F here = look_up(rulers + 1, mark), next = look_up(rulers + 2, mark);
+// The nearest column or row of an array, by its ruler. Turns `place` into the offset from that line.
+TRIO_MATH F nearest_line(const float *rulers, F ruler_start, F marks_per_mm, F half, F &place) {
+    const F marks = (clamp(place, -half, half) + half) * marks_per_mm;
+    F line, here, next;
+    look_up_three(rulers, (whole(ruler_start) + whole(marks)) * 3, line, here, next);
     const auto further = (2.0f * place > here + next) & (next > here);
     place = place - pick(further, next, here);
-    return look_up(rulers, mark) + pick(further, F(1.0f), F(0.0f));
+    return line + pick(further, F(1.0f), F(0.0f));
 }
 
 // What lies at a point. Outside every array, `beyond_mm` is NEVER.
@@ -75,22 +83,20 @@ template <class F, class M> TRIO_FN Site<F> site_in_table(const Detector &detect
         const F number = look_up(geometry + detector.entries, whole(entry));
         const Array<F> array = array_numbered(detector, geometry, number);
         entry = pick(wanted, entry + 1.0f, entry);
-        F local[3];
-        M within = wanted;
-        TRIO_UNROLL for (int axis = 0; axis < 3; axis++) {
-            local[axis] = along_axis(array, axis, at) - field(array, MIDDLE + axis);
-            within = within & (magnitude(local[axis]) < field(array, HALF + axis));
-        }
+        Vec3<F> local = in_frame(array, at) - three_fields(array, MIDDLE);
+        const Vec3<F> half = three_fields(array, HALF);
+        const M within = wanted & (beyond_box(local, half) < 0.0f);
         if (!any(within)) continue;
-        const F column = nearest_line(geometry + detector.rulers, array, 1, local[1]);
-        const F row = nearest_line(geometry + detector.rulers, array, 2, local[2]);
-        const F nearest = look_up(geometry + detector.slots, whole(field(array, FIRST_SLOT) + row * field(array, COLUMNS) + column));
-        F beyond = -NEVER;
-        TRIO_UNROLL for (int axis = 0; axis < 3; axis++) beyond = greater(beyond, magnitude(local[axis]) - field(array, CRYSTAL_HALF + axis));
+        const Vec3<F> across = three_fields(array, WIDTH_RULER), up = three_fields(array, HEIGHT_RULER);
+        const F column = nearest_line(geometry + detector.rulers, across.x, across.y, half.y, local.y);
+        const F row = nearest_line(geometry + detector.rulers, up.x, up.y, half.z, local.z);
+        const F first_slot = across.z, columns = up.z;
+        const F nearest = look_up(geometry + detector.slots, whole(first_slot + row * columns + column));
+        const F beyond = beyond_box(local, three_fields(array, CRYSTAL_HALF));
         const M better = within & (nearest > -1.0f) & (beyond < site.beyond_mm);
         crystal = pick(better, nearest, crystal), site.array = pick(better, number, site.array);
         site.beyond_mm = pick(better, beyond, site.beyond_mm);
-        site.offset_mm = pick(better, Vec3<F>{local[0], local[1], local[2]}, site.offset_mm);
+        site.offset_mm = pick(better, local, site.offset_mm);
     }
     site.crystal = whole(crystal);
     site.block = whole(look_up(geometry + detector.blocks, site.crystal));
@@ -129,20 +135,23 @@ TRIO_MATH F clearance_mm(const Detector &detector, const float *geometry, Vec3<F
 template <class F> struct WayOut { F to_surface_mm, across_gap_mm; };
 
 TRIO_MATH WayOut<F> way_out(const Detector &detector, const float *geometry, const Site<F> &site, Vec3<F> at, Vec3<F> heading) {
-    const Array<F> array = array_numbered(detector, geometry, site.array);
-    const Vec2<F> outward = inv_sqrt(at.x * at.x + at.y * at.y + 1e-12f) * Vec2<F>{at.x, at.y}, flat = {heading.x, heading.y};
-    const Vec3<F> ring = half_crystal<F>(detector);
-    const F offset[3] = {site.offset_mm.x, site.offset_mm.y, site.offset_mm.z};
-    const F ring_cosine[3] = {dot(outward, flat), cross(outward, flat), heading.z}, ring_half[3] = {ring.x, ring.y, ring.z};
-    WayOut<F> way = {NEVER, 0.0f};
-    TRIO_UNROLL for (int axis = 0; axis < 3; axis++) {
-        const bool table = detector.cells[0];
-        const F cosine = table ? along_axis(array, axis, heading) : ring_cosine[axis];
-        const F half = table ? field(array, CRYSTAL_HALF + axis) : ring_half[axis], gap = table ? field(array, GAP + axis) : F(0.0f);
-        const F slant = inv(magnitude(cosine) + 1e-6f), to_face = (half - pick(cosine < 0.0f, -offset[axis], offset[axis])) * slant;
-        way.across_gap_mm = pick(to_face < way.to_surface_mm, gap * slant, way.across_gap_mm);
-        way.to_surface_mm = lesser(to_face, way.to_surface_mm);
+    Vec3<F> cosines, half = half_crystal<F>(detector), gaps = {0.0f, 0.0f, 0.0f};
+    if (detector.cells[0]) {
+        const Array<F> array = array_numbered(detector, geometry, site.array);
+        cosines = in_frame(array, heading), half = three_fields(array, CRYSTAL_HALF), gaps = three_fields(array, GAP);
+    } else {
+        const Vec2<F> outward = inv_sqrt(at.x * at.x + at.y * at.y + 1e-12f) * Vec2<F>{at.x, at.y}, flat = {heading.x, heading.y};
+        cosines = {dot(outward, flat), cross(outward, flat), heading.z};
     }
+    WayOut<F> way = {NEVER, 0.0f};
+    auto try_face = [&](F cosine, F half_mm, F offset_mm, F gap_mm) {
+        const F slant = inv(magnitude(cosine) + 1e-6f), to_face = (half_mm - pick(cosine < 0.0f, -offset_mm, offset_mm)) * slant;
+        way.across_gap_mm = pick(to_face < way.to_surface_mm, gap_mm * slant, way.across_gap_mm);
+        way.to_surface_mm = lesser(to_face, way.to_surface_mm);
+    };
+    try_face(cosines.x, half.x, site.offset_mm.x, gaps.x);
+    try_face(cosines.y, half.y, site.offset_mm.y, gaps.y);
+    try_face(cosines.z, half.z, site.offset_mm.z, gaps.z);
     return way;
 }
 

@@ -34,6 +34,9 @@ TRIO_FN float not_a_number() { return nanf(""); }
 TRIO_FN int whole(float a) { return (int)a; }
 TRIO_FN float rounded_down(float positive) { return (float)(int)positive; }
 TRIO_FN float look_up(const float *table, int entry) { return table[entry]; }
+TRIO_FN void look_up_three(const float *table, int entry, float &first, float &second, float &third) {
+    first = look_up(table, entry), second = look_up(table + 1, entry), third = look_up(table + 2, entry);
+}
 TRIO_FN unsigned lane_bits(bool where) { return where; }
 
 union Word { float real; unsigned bits; };

@@ -51,6 +51,22 @@ TRIO_FN Lanes look_up(const float *table, Ints entry) {
 #endif
 }
 
+// Three neighbouring entries. The one after them must be there too.
+TRIO_FN void look_up_three(const float *table, Ints entry, Lanes &first, Lanes &second, Lanes &third) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    volatile Ints stored = entry;
+    const volatile int *at = (const volatile int *)&stored;
+    auto rows = [&](int lane) {
+        return _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(table + at[lane])), _mm_loadu_ps(table + at[lane + 4]), 1);
+    };
+    const __m256 a = rows(0), b = rows(1), c = rows(2), d = rows(3), ab = _mm256_unpacklo_ps(a, b), cd = _mm256_unpacklo_ps(c, d);
+    first = _mm256_shuffle_ps(ab, cd, 0x44), second = _mm256_shuffle_ps(ab, cd, 0xEE);
+    third = _mm256_shuffle_ps(_mm256_unpackhi_ps(a, b), _mm256_unpackhi_ps(c, d), 0x44);
+#else
+    first = look_up(table, entry), second = look_up(table + 1, entry), third = look_up(table + 2, entry);
+#endif
+}
+
 #if defined(__AVX512F__)
 
 struct Mask { __mmask16 m; };

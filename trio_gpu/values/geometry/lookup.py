@@ -24,9 +24,9 @@ class Field(IntEnum):
     HALF = 12  # its size
     CRYSTAL_HALF = 15
     GAP = 18  # the narrowest between its crystals
-    RULER_START = 21  # this and the next are for the width and the height
-    MARKS_PER_MM = 23
-    FIRST_SLOT = 25
+    WIDTH_RULER = 21  # where it starts, and its marks per mm
+    FIRST_SLOT = 23
+    HEIGHT_RULER = 24
     COLUMNS = 26
     SIZE = 28
 
@@ -57,12 +57,13 @@ class Lookup(NamedTuple):
     def nearest_in(self, array: np.ndarray, local_mm: np.ndarray) -> Sites:
         """Of points that are given from their arrays' centres."""
         half = self.field(Field.HALF, array)[1:]
-        marks = (np.clip(local_mm[1:], -half, half) + half) * self.field(Field.MARKS_PER_MM, array, 2)
-        mark = self.field(Field.RULER_START, array, 2).astype(np.intp) + marks.astype(np.intp)
+        across, up = self.field(Field.WIDTH_RULER, array), self.field(Field.HEIGHT_RULER, array)
+        ruler_start, marks_per_mm, (first_slot, columns) = np.stack([across, up], axis=1)
+        marks = (np.clip(local_mm[1:], -half, half) + half) * marks_per_mm
+        mark = ruler_start.astype(np.intp) + marks.astype(np.intp)
         line, place, next_place = (column.take(mark) for column in self.rulers.T)
         further = (2 * local_mm[1:] > place + next_place) & (next_place > place)
         column, row = line + further
-        first_slot, columns = self.field(Field.FIRST_SLOT, array, 2)
         crystal = self.slots.take((first_slot + row * columns + column).astype(np.intp))
         offset = np.concatenate([local_mm[:1], local_mm[1:] - np.where(further, next_place, place)])
         return Sites(array, crystal, offset)
@@ -127,8 +128,9 @@ def lookup_of(arrays: Arrays) -> Lookup:
     ]
     records = np.zeros((len(arrays.slots), Field.SIZE), np.float32)
     fields = [*arrays.axes, middle, half, arrays.crystal_mm / 2, _gaps_mm(arrays)]
-    fields += [np.cumsum(marks).reshape(2, -1) - marks, marks_per_mm]
-    fields += [np.cumsum(arrays.slots) - arrays.slots, arrays.columns.number]
+    ruler_start = np.cumsum(marks).reshape(2, -1) - marks
+    fields += [ruler_start[0], marks_per_mm[0], np.cumsum(arrays.slots) - arrays.slots]
+    fields += [ruler_start[1], marks_per_mm[1], arrays.columns.number]
     records[:, : Field.COLUMNS + 1] = np.vstack(fields).T
     slots = np.full(arrays.slots.sum(), -1, np.int32)
     slots[arrays.slot_of_crystal] = np.arange(len(arrays.of_crystal))
