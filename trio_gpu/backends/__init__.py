@@ -59,7 +59,7 @@ class Backend(Protocol):
 
 
 _log = logging.getLogger("trio_gpu")
-_lock = threading.Lock()
+_lock = threading.RLock()
 _known: dict[str, Backend | str] = {}  # a backend, or why it is absent
 _faults: list[str] = []
 _turn = 0
@@ -75,16 +75,9 @@ def take_turn(turn: int) -> None:
 def _after_fork() -> None:
     """The child has none of its parent's threads, and CUDA does not survive a fork."""
     global _lock
-    _lock = threading.Lock()
+    _lock = threading.RLock()
     if _cuda_touched and not isinstance(_known.get("cuda"), str):
         _known["cuda"] = "this process was forked after CUDA had started; start it with multiprocessing's spawn"
-
-
-def _quickest_on_cpu() -> Backend:
-    try:
-        return Native()
-    except BackendError:
-        return NumPy()
 
 
 def _start_cuda() -> Backend:
@@ -92,7 +85,7 @@ def _start_cuda() -> Backend:
     _cuda_touched = True
     cuda = Cuda(_turn)
     try:
-        self_test(cuda, _quickest_on_cpu())
+        self_test(cuda, on_cpu())
     except BackendError as error:
         raise CardRejected(str(error)) from error
     return cuda

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -38,7 +39,14 @@ class _Volumes:
         self.shape = shape
         self.back, self.total = device.cupy.zeros(shape, np.float32), device.cupy.zeros(shape, np.float64)
         self.tally = device.cupy.zeros((3, _TALLY_SLOTS), np.float64)
-        self.room = _RESIDENT_SHARE * device.free_bytes()
+        self._room = _RESIDENT_SHARE * device.free_bytes()
+        self._taken: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+
+    def takes(self, owner: object, size: int) -> bool:
+        """Whether so many bytes of rows may stay on the card, for as long as their owner lives."""
+        if fits := sum(self._taken.values()) + size <= self._room:
+            self._taken[owner] = self._taken.get(owner, 0) + size
+        return fits
 
 
 class DeviceProjector:
@@ -53,8 +61,7 @@ class DeviceProjector:
         reach = FOOTPRINT_SIGMAS * rows[5] + 1
         low, high = np.clip([(rows[2] - reach).min(), (rows[2] + reach).max() + 1], 0, planes).astype(int).tolist()
         rows = np.ascontiguousarray(rows, np.float32)
-        self._volumes.room -= rows.nbytes
-        if self._volumes.room >= 0:
+        if self._volumes.takes(self, rows.nbytes):
             rows = self._device.run_and_wait(partial(self._device.upload, rows))
         return _Piece(part, rows, (low * math.prod(plane), high * math.prod(plane)))
 
