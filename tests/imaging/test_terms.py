@@ -7,9 +7,9 @@ from plant_faults import FAULTS, ROOT
 from scanners import BARREL, GAPPED, table_of, with_columns
 
 from trio_gpu import reconstruct, simulate_scan
-from trio_gpu.imaging.attenuation import survival
+from trio_gpu.imaging.attenuation import survivals
 from trio_gpu.imaging.listmode import good_vertices, join_gaussians
-from trio_gpu.imaging.model import first_model, rough_model
+from trio_gpu.imaging.model import first_models, rough_model
 from trio_gpu.imaging.monte_carlo import Activity, MonteCarlo
 from trio_gpu.imaging.options import ImageOptions
 from trio_gpu.imaging.samples import Acquired, Sample
@@ -30,7 +30,7 @@ def test_survival_from_the_centre_of_a_ball_of_water(photons):
     grid = Grid.covering((100,) * 3, 4, (0, 0, 0))
     x, y, z = np.ix_(*[grid.axis_mm(0)] * 3)
     ball = np.clip((40 - np.sqrt(x * x + y * y + z * z)) / 4 + 0.5, 0, 1).astype("f4")
-    wet, dry = (survival(QUADRA, mu * ball, grid, photons, 30, ImageOptions())[12, 12, 12] for mu in (0.0958, 0))
+    wet, dry = (survivals(QUADRA, mu * ball, grid, [photons], 30, ImageOptions())[0][12, 12, 12] for mu in (0.0958, 0))
     assert -np.log(wet / dry) == pytest.approx(-np.log(np.exp(-4 * per_cm).mean()), rel=0.03)
 
 
@@ -64,7 +64,7 @@ def test_a_triple_came_from_where_its_photons_get_out_more_easily():
     triples = monte_carlo.events(Activity([(np.ones(grid.shape[::-1]), grid)]), 3, 3, 2e6, seed=0)
     x, y, z = triples.events.position_mm.T
     triples = triples[triples.clean & (np.abs(np.hypot(x, y) - 80) < 15) & (np.abs(z) < 50)]
-    moved = first_model(Sample(3, join_gaussians([]), None, 1), monte_carlo, grid).with_survival(triples.events)
+    moved = first_models([Sample(3, join_gaussians([]), None, 1)], monte_carlo, grid)[0].with_survival(triples.events)
     outward = triples.events.position_mm * [1, 1, 0] / 80
     fitted = triples.events.position_mm
     truly, modelled = (
@@ -82,7 +82,9 @@ def test_the_background_is_as_many_triples_as_truly_scattered():
     sample = Sample(3, join_gaussians(good_vertices([vertices], None, Account())), None, 1)
     scattered = (vertices.labels["true_kind"] != Kind.TRUE) & grid.holds(vertices.position_mm)
     acquired = Acquired(QUADRA, windowed=True, block_readout=True)
-    model = rough_model(first_model(sample, MonteCarlo(acquired, water_cylinder((80, 120)), 30, ImageOptions()), grid))
+    model = rough_model(
+        *first_models([sample], MonteCarlo(acquired, water_cylinder((80, 120)), 30, ImageOptions()), grid)
+    )
     assert scattered.sum() > 2500 and (model.level * model.chance).sum() * 10**3 == pytest.approx(scattered.sum(), 0.12)
 
 

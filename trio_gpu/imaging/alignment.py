@@ -17,7 +17,7 @@ from ..values.placement import Placement
 from ..values.progress import checkpoint
 from .consistency import Mixture, Rival, Verdict, leaning, mirrorings, mixture_of
 from .lattice import rebinned, sampled, spanning
-from .model import Model, coarse_grid, first_model, rough_image, with_simulation
+from .model import Model, coarse_grid, first_models, rough_image, with_simulation
 from .monte_carlo import Activity, MonteCarlo
 from .options import ImageOptions
 from .projections import Projections
@@ -49,7 +49,7 @@ class Simulator:
         low, high = np.quantile(places_mm, [0.1, 0.9], axis=0)
         margin_mm = (high - low) * (0.6 if body.is_air else 0.2) + 10
         around = spanning(np.array([low - margin_mm, high + margin_mm]), 1, 1000)
-        model = first_model(self.pairs, monte_carlo, coarse_grid(around, monte_carlo))
+        (model,) = first_models([self.pairs], monte_carlo, coarse_grid(around, monte_carlo))
         simulated = min(4 * len(self.pairs.events), most)
         if body.is_air:
             return with_simulation(model, rough_image(model, 16), simulated, 0)
@@ -119,7 +119,7 @@ def _compared(mixture: Mixture, projections: Projections, others: list[np.ndarra
     best, most_sigmas, possible = own, _SIGNIFICANT, []
     for axes in others:
         rival = Rival(mixture, projections, axes).best(own.placement.shift_mm + centre_mm - axes @ centre_mm)
-        lean = leaning(mixture, own, rival)
+        lean = leaning(mixture, own, rival.integral)
         if lean.value > max(_LEANS, most_sigmas * lean.error):
             best, most_sigmas = rival, lean.value / lean.error
         if lean.value + _SIGNIFICANT * lean.error > 2 * _LEANS:

@@ -3,6 +3,7 @@
 This gives the sensitivity's shape, free of noise. Its scale comes from the transport; see model.py.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -106,33 +107,48 @@ def _filled_in(volume: np.ndarray) -> np.ndarray:
     return volume
 
 
-def survival(
-    scanner: Scanner, mu_per_cm: np.ndarray, grid: Grid, photons: int, threshold_kev: float, options: ImageOptions
-) -> np.ndarray:
-    """(z, y, x): of the decays whose photons head for the ring, the share that gets out and is stopped."""
+class _Decays:
+    """The sample decays into so many photons."""
+
+    def __init__(self, scanner: Scanner, photons: int, steepest: float, threshold_kev: float) -> None:
+        number, energy = _sample_decays(photons, steepest, threshold_kev)
+        self._stopped = _stopped(scanner, energy, _directions(steepest)[2][number]).prod(axis=0).astype(np.float32)
+        relative_mu = materials.relative_to_511().sum(axis=0)[energy]
+        self._by_mu, self._by_count = (_over_photons(number, each) for each in (relative_mu, np.ones_like(relative_mu)))
+
+    def surviving(self, misses: np.ndarray, integrals: np.ndarray) -> np.ndarray:
+        """For each voxel. Both are (direction, voxel)."""
+        seen = np.exp(self._by_count @ misses)
+        passed = seen * np.exp(self._by_mu @ integrals)
+        return np.einsum("i,ij->j", self._stopped, passed) / seen.sum(axis=0)
+
+
+def survivals(
+    scanner: Scanner,
+    mu_per_cm: np.ndarray,
+    grid: Grid,
+    photons: Sequence[int],
+    threshold_kev: float,
+    options: ImageOptions,
+) -> list[np.ndarray]:
+    """(z, y, x) for each kind: of the decays that head for the ring, the share whose photons get out and stop."""
     steepest = float(np.sin(np.arctan(0.75 * scanner.length_mm / scanner.radius_mm)))
-    directions, (number, energy) = _directions(steepest), _sample_decays(photons, steepest, threshold_kev)
-    stopped = _stopped(scanner, energy, directions[2][number]).prod(axis=0).astype(np.float32)
-    relative_mu = materials.relative_to_511().sum(axis=0)[energy]
-    by_mu, by_count = (_over_photons(number, each) for each in (relative_mu, np.ones_like(relative_mu)))
+    directions, kinds = _directions(steepest), [_Decays(scanner, each, steepest, threshold_kev) for each in photons]
 
     integrals, rng = np.zeros((directions.shape[1], grid.voxels), np.float32), np.random.default_rng(0)
     for row, direction in zip(integrals, directions.T, strict=True) if mu_per_cm.any() else ():
         checkpoint()
         row[:] = line_integrals(mu_per_cm * np.float32(grid.voxel_mm / 10), direction, rng.random(2)).ravel()
 
-    def mean_over_decays(voxels: np.ndarray) -> np.ndarray:
-        seen = np.exp(by_count @ _misses(scanner, grid, directions, steepest, voxels))
-        passed = seen * np.exp(by_mu @ integrals.take(voxels, axis=1))
-        return np.einsum("i,ij->j", stopped, passed) / seen.sum(axis=0)
+    def of_voxels(voxels: np.ndarray) -> np.ndarray:
+        misses, theirs = _misses(scanner, grid, directions, steepest, voxels), integrals.take(voxels, axis=1)
+        return np.array([decays.surviving(misses, theirs) for decays in kinds])
 
     # The shares have kinks only where mu changes, so every other voxel will do elsewhere.
-    filters, shares = need("scipy.ndimage", "image"), np.ones(mu_per_cm.shape, np.float32)
+    filters, shares = need("scipy.ndimage", "image"), np.ones((len(kinds), *mu_per_cm.shape), np.float32)
     is_worked_out = filters.maximum_filter(mu_per_cm, 3) - filters.minimum_filter(mu_per_cm, 3) > _EVEN_PER_CM
-    is_worked_out[_on_every_other(shares.shape)] = True
+    is_worked_out[_on_every_other(mu_per_cm.shape)] = True
     voxels = np.flatnonzero(is_worked_out)
     parts = [voxels[part] for part in slices(len(voxels), 256)]
-    shares.flat[voxels] = np.maximum(
-        np.concatenate(list(in_steps(mean_over_decays, parts, options, "attenuation"))), 1e-12
-    )
-    return np.where(is_worked_out, shares, _filled_in(shares.copy()))
+    shares[:, is_worked_out] = np.maximum(np.hstack(list(in_steps(of_voxels, parts, options, "attenuation"))), 1e-12)
+    return [np.where(is_worked_out, each, _filled_in(each.copy())) for each in shares]

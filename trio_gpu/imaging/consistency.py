@@ -20,7 +20,7 @@ from .projections import Projections
 
 _IN_A_CELL, _FEWEST_IN_CELL, _LEAST_CELL_MM = 40, 3, 6.0  # of the rarer kind of pair
 _GRAZING = 0.4  # of the median integral. Thinner lines tell where the activity ends, more than where the body does
-_LONGEST_STEP_MM = 15.0
+_LONGEST_STEP_MM, _MOST_STEPS = 15.0, 12
 _SHIFT_PRIOR_MM, _SCALE_PRIOR, _FIXED = 100.0, 1.0, 1e-6
 
 
@@ -144,6 +144,7 @@ class Verdict:
     gain: float
     sigma: np.ndarray  # of the shift's x, y and z, and of the scale
     integral: np.ndarray
+    chance: np.ndarray  # each pair's, of being a measured one
 
 
 class Rival:
@@ -158,8 +159,11 @@ class Rival:
     def _integrals(self, shift_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._projections.integrals(self._lines, self._pixels + self._per_mm @ shift_mm.astype("f4"))
 
+    def integral_at(self, shift_mm: np.ndarray) -> np.ndarray:
+        return self._integrals(shift_mm)[0]
+
     def gain_at(self, shift_mm: np.ndarray) -> float:
-        return self._mixture.fitted(self._integrals(shift_mm)[0])[0]
+        return self._mixture.fitted(self.integral_at(shift_mm))[0]
 
     def _newton(self, shift_mm: np.ndarray, scale: float, prior: np.ndarray) -> tuple[Verdict, np.ndarray]:
         """Also the step toward the maximum."""
@@ -168,14 +172,15 @@ class Rival:
         by_shift = scale * np.einsum("kn,kni->in", per_pixel, self._per_mm)
         score, information = self._mixture.score(np.vstack([by_shift, integral]), chance)
         covariance = np.linalg.inv(information + np.diag(prior**-2.0))
-        verdict = Verdict(Placement(self._axes, shift_mm), scale, gain, np.sqrt(np.diag(covariance)), scale * integral)
+        placement, sigma = Placement(self._axes, shift_mm), np.sqrt(np.diag(covariance))
+        verdict = Verdict(placement, scale, gain, sigma, scale * integral, chance)
         return verdict, covariance @ score
 
-    def best(self, shift_mm: np.ndarray, shifts: bool = True, scales: bool = False, steps: int = 12) -> Verdict:
+    def best(self, shift_mm: np.ndarray, shifts: bool = True, scales: bool = False) -> Verdict:
         """From that shift on."""
         prior = np.array([_SHIFT_PRIOR_MM if shifts else _FIXED] * 3 + [_SCALE_PRIOR if scales else _FIXED])
         found, step = self._newton(shift_mm, 1.0, prior)
-        for _ in range(steps):
+        for _ in range(_MOST_STEPS):
             checkpoint()
             step = step / max(1, np.abs(step[:3]).max() / _LONGEST_STEP_MM)
             if np.linalg.norm(step / found.sigma) < 0.5:
@@ -185,12 +190,12 @@ class Rival:
         return found
 
 
-def leaning(mixture: Mixture, first: Verdict, second: Verdict) -> Measured:
-    """How far the pairs lie from the first map, at 0, toward the second, at 1.
+def leaning(mixture: Mixture, first: Verdict, second: np.ndarray) -> Measured:
+    """How far the pairs lie from the first map, at 0, toward one with the `second` integrals, at 1.
 
     The model's image takes up part of a wrong map's fault, so a second map that is right may reach only a half.
     """
-    score, information = mixture.score((second.integral - first.integral)[None], mixture.fitted(first.integral)[1])
+    score, information = mixture.score((second - first.integral)[None], first.chance)
     return Measured(float(score[0] / (information[0, 0] + 1e-3)), float((information[0, 0] + 1e-3) ** -0.5))
 
 

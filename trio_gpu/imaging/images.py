@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.image import Image
 from ..values.progress import progress_bar
-from ..values.threads import core_count, in_threads
 from ..values.vertices import Vertices
 from . import mlem
 from .alignment import Simulator, aligned
@@ -25,7 +23,7 @@ from .comparison import compare_chi2, compare_spectra
 from .field import Extent, field_of_view
 from .listmode import Gaussians, good_vertices, join_gaussians
 from .map_checks import check_map, check_overlap
-from .model import Model, coarse_grid, first_model, matched, rough_model, to_simulate, with_crosstalk
+from .model import Model, coarse_grid, first_models, matched, rough_model, to_simulate, with_crosstalk
 from .monte_carlo import Activity, MonteCarlo
 from .options import ImageOptions
 from .report import report
@@ -122,9 +120,7 @@ class Reconstruction:
         grid = coarse_grid(self.grid, monte_carlo, max(len(each.events) for each in (sample, other) if each))
         is_rough = other is not None and other.count(grid) >= _FEWEST_FOR_ROUGH_IMAGE
         samples = [sample, other] if other and (is_rough or self.is_for_ratio) else [sample]
-        monte_carlo.mu_per_cm(grid)
-        first = partial(first_model, monte_carlo=monte_carlo, grid=grid)
-        model, *others = in_threads(first, samples, self.options.threads or core_count())
+        model, *others = first_models(samples, monte_carlo, grid)
         self.other = others[0] if others else None
         if self.other and is_rough:
             self.other = rough_model(self.other)

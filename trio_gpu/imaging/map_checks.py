@@ -11,6 +11,7 @@ from ..physics.bore import placing_advice
 from ..physics.mu_map import WATER_PER_CM, typical_per_cm
 from ..values.account import Account
 from ..values.errors import InputError, need
+from ..values.placement import Placement
 from ..values.scanner import Scanner
 from .consistency import Mixture, Rival, Verdict, leaning, mirrorings, mixture_of
 from .lattice import filled_mm3, histogram, smoothed, voxel_of
@@ -95,13 +96,13 @@ class _Trial:
     def _mirrored(self, shifted: Verdict) -> Iterator[tuple[float, str]]:
         centre_mm, gains = self.projections.centre_of_mass_mm, []
         for axes in mirrorings()[1:]:
-            tried = self._rival(axes).best(shifted.placement.shift_mm + centre_mm - axes @ centre_mm, steps=0)
-            lean = leaning(self.mixture, shifted, tried)
-            gains.append((lean.value / lean.error, tried.placement))
+            tried = Placement(axes, shifted.placement.shift_mm + centre_mm - axes @ centre_mm)
+            lean = leaning(self.mixture, shifted, self._rival(axes).integral_at(tried.shift_mm))
+            gains.append((lean.value / lean.error, tried))
         most = max(sigmas for sigmas, _ in gains)
         simplest = next(placement for sigmas, placement in gains if sigmas > most - 0.5)
         found = self._rival(simplest.axes).best(simplest.shift_mm)
-        lean = leaning(self.mixture, shifted, found)
+        lean = leaning(self.mixture, shifted, found.integral)
         if lean.value > _LEANS and self._shows(gain := (lean.value / lean.error) ** 2 / 2):
             is_lps = found.placement.axes_text == "-x,-y,z"
             cause = "turned by 180°, as between LPS and RAS" if is_lps else "mirrored or turned"

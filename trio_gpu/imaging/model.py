@@ -4,6 +4,7 @@ All of it is smooth, and lives on a coarse grid that holds the body. Each step r
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.progress import checkpoint
 from . import mlem
-from .attenuation import survival
+from .attenuation import survivals
 from .lattice import filled_mm3, histogram, rebinned, resampled, sampled, smoothed, spanning, summed, voxel_of
 from .listmode import Gaussians, Term, join_terms
 from .monte_carlo import Activity, MonteCarlo
@@ -104,12 +105,17 @@ def coarse_grid(image_grid: Grid, monte_carlo: MonteCarlo, events: float = math.
     return spanning(bounds, scanner.radius_mm / 100, _voxels_for(events))
 
 
-def first_model(sample: Sample, monte_carlo: MonteCarlo, grid: Grid) -> Model:
+def first_models(samples: Sequence[Sample], monte_carlo: MonteCarlo, grid: Grid) -> list[Model]:
     """Attenuation by line integrals, and no activity yet."""
-    scanner, threshold_kev = monte_carlo.acquired.scanner, monte_carlo.threshold_kev
+    scanner, photons = monte_carlo.acquired.scanner, [sample.photons for sample in samples]
     mu_per_cm = monte_carlo.mu_per_cm(grid)
-    acceptance = sensitivity(scanner, threshold_kev, grid, sample.photons)
-    surviving = sample.share * survival(scanner, mu_per_cm, grid, sample.photons, threshold_kev, monte_carlo.options)
+    shares = survivals(scanner, mu_per_cm, grid, photons, monte_carlo.threshold_kev, monte_carlo.options)
+    return [_attenuated(sample, monte_carlo, grid, each) for sample, each in zip(samples, shares, strict=True)]
+
+
+def _attenuated(sample: Sample, monte_carlo: MonteCarlo, grid: Grid, getting_out: np.ndarray) -> Model:
+    acceptance = sensitivity(monte_carlo.acquired.scanner, monte_carlo.threshold_kev, grid, sample.photons)
+    surviving = sample.share * getting_out
     log_survival = smoothed(np.log(surviving), grid, _SMOOTH_SIGMA_MM)
     slope = np.array(np.gradient(log_survival, grid.voxel_mm)[::-1])
     others = {} if sample.accidentals is None else {"accidentals": sample.accidentals}

@@ -46,11 +46,14 @@ def _from_centre_mm(scanner: Scanner, grid: Grid) -> list[np.ndarray]:
 @lru_cache(maxsize=8)
 def _table(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
     """(radius, z) of a gapless ring. One fixed sample of decays serves every place, so it is smooth."""
-    direction = _directions(scanner, threshold_kev, photons)
+    x, y, along = np.ascontiguousarray(_directions(scanner, threshold_kev, photons), np.float32)
+    flat = np.sqrt(np.maximum(x * x + y * y, 1e-30))
+    outward, sideways2, slope = x / flat, (y / flat) ** 2, along / flat
     half = scanner.length_mm / 2
-    z, table = np.linspace(-half, half, _HEIGHTS), np.zeros((_RADII, _HEIGHTS))
-    for k, radius in enumerate(np.linspace(0, scanner.radius_mm * (1 - 1e-9), _RADII)):
-        rise = direction[2] * detector.flight_to_radius(np.array([radius, 0, 0]), direction, scanner.radius_mm)
+    z, table = np.linspace(-half, half, _HEIGHTS, dtype=np.float32), np.zeros((_RADII, _HEIGHTS))
+    for k, radius in enumerate(np.linspace(0, scanner.radius_mm, _RADII).tolist()):
+        to_wall = np.sqrt(np.maximum(scanner.radius_mm**2 - radius**2 * sideways2, 0)) - radius * outward
+        rise = slope * to_wall
         # A decay registers for just those z between `low` and `high`.
         low, high = -half - rise.min(axis=0), half - rise.max(axis=0)
         ever = low < high

@@ -80,9 +80,9 @@ class Volume:
         """The nearest voxel's value at each place. The coordinates broadcast."""
         flat: Any = np.int64(0)
         inside: Any = np.True_
-        for row, size in zip(self.to_index, self.data.shape, strict=True):
+        for row, size in zip(self.to_index.tolist(), self.data.shape, strict=True):
             terms = [weight * axis for weight, axis in zip(row, (x, y, z), strict=False) if weight]
             index = np.floor(sum(terms) + row[3])
             inside = inside & (index >= 0) & (index < size)
             flat = flat * size + np.clip(index, 0, size - 1).astype(np.int64)
-        return np.where(inside, self.data.reshape(-1)[flat], self.data.dtype.type(outside))
+        return np.where(inside, self.data.reshape(-1).take(flat), self.data.dtype.type(outside))
