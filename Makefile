@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard kernels/*)
 COMPOSE := docker compose -f docker/compose.yaml
 CUDA ?= 12
+# Its threads spin while they wait, which slows the tests that run beside them.
+export OPENBLAS_NUM_THREADS ?= 1
 
 .PHONY: demo test test-slow bytecode lint cuda-check gpu-check install-check docker-check up up-gpu down
 

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 
 from trio_gpu import BackendError, InputError, __version__
 from trio_gpu.interface import backends
+from trio_gpu.values.process import without_pandas
 
 from .app import create_app
 from .connection import watched_protocol
@@ -72,6 +73,7 @@ def _tune_memory() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(message)s")
     log.setLevel(logging.INFO)
+    without_pandas()
     try:
         settings = _settings(argv)
         runtime = Runtime(settings)

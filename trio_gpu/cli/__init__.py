@@ -8,13 +8,18 @@ import warnings
 from collections.abc import Sequence
 
 from ..values.errors import BackendError, Cancelled, InputError, InputWarning, MissingExtraError, ServiceError
+from ..values.process import before_numpy, without_pandas
 from ..values.progress import cancelled_by
 from .commands import parse
 from .printing import print_warning, printable
 
 
 def _run(argv: Sequence[str] | None) -> int:
+    if is_our_process := "numpy" not in sys.modules:
+        before_numpy()
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    if is_our_process:
+        without_pandas()
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: print_warning(message)

@@ -1,7 +1,6 @@
 """The errors and warnings that the library raises on purpose."""
 
 import importlib
-import importlib.metadata
 import json
 from typing import Any
 
@@ -48,9 +47,11 @@ class InputWarning(UserWarning):
 
 def install_advice(extra: str) -> str:
     """The command that adds an extra, by the way that this copy was installed."""
+    from importlib import metadata  # slow to import
+
     try:
-        origin = json.loads(importlib.metadata.distribution("trio-gpu").read_text("direct_url.json") or "{}")
-    except (importlib.metadata.PackageNotFoundError, ValueError):
+        origin = json.loads(metadata.distribution("trio-gpu").read_text("direct_url.json") or "{}")
+    except (metadata.PackageNotFoundError, ValueError):
         origin = {}
     if "dir_info" in origin:
         return f"run pip install '.[{extra}]' in the trio-gpu checkout"
