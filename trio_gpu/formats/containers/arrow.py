@@ -163,7 +163,7 @@ def arrow_table(file: IO[bytes], where: str, limits: Limits) -> Table:
 
         for number, table in enumerate(from_library(_coalesced(batches(), list(wanted), limits), where)):
             yield {name: table[name] for name in wanted}, share
-            if number % 4 == 3:
+            if number % 8 == 7:
                 let_go(mapping)
 
     with library_errors(where):

@@ -1,8 +1,13 @@
 """A file in memory, so that Arrow can read it without copying."""
 
+import ctypes
 import mmap
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import IO
+
+import numpy as np
 
 
 def mapped(file: IO[bytes]) -> mmap.mmap | None:
@@ -12,6 +17,13 @@ def mapped(file: IO[bytes]) -> mmap.mmap | None:
     return None
 
 
+@cache
+def _madvise() -> Callable[..., int]:
+    return ctypes.CDLL(None).madvise
+
+
 def let_go(mapping: mmap.mmap | None) -> None:
+    """Through the C library, since the mapping's own method keeps every other thread waiting."""
     if mapping is not None:
-        mapping.madvise(mmap.MADV_DONTNEED)
+        start = ctypes.c_void_p(np.frombuffer(mapping, np.uint8).ctypes.data)
+        _madvise()(start, ctypes.c_size_t(len(mapping)), mmap.MADV_DONTNEED)
