@@ -22,6 +22,7 @@ from .refusals import Refusal, invalid
 
 _DEPTHS = {"positions_mm": 3, "times_ps": 2, "energies_kev": 2}
 _MOST_OTHER_BYTES = 16_384
+_DOCUMENT_BYTES = 1 << 18  # pyarrow 27 reads no JSON document of over a megabyte
 _OPENING = re.compile(rb"\s*:\s*\[")
 
 
@@ -39,6 +40,16 @@ def _span(body: bytes, name: str) -> tuple[int, int] | None:
     return begin, max(body.rfind(b"]", begin, stop), begin) + 1
 
 
+def _documents(body: bytes, span: tuple[int, int], depth: int) -> bytes:
+    """The array, cut between events into several objects {"a": [...]}."""
+    between_events = re.compile(rb"\]\s*" * (depth - 1) + rb",(?=\s*\[)")
+    (begin, end), view, parts = span, memoryview(body), list[Any]()
+    while cut := between_events.search(body, begin + _DOCUMENT_BYTES, end):
+        parts += [view[begin : cut.end() - 1], b']}\n{"a":[']
+        begin = cut.end()
+    return b"".join([b'{"a":', *parts, view[begin:end], b"}"])
+
+
 def _read(text: bytes, kind: Any, depth: int) -> Any:
     for _ in range(depth):
         kind = pa.list_(kind)
@@ -52,8 +63,8 @@ def _read(text: bytes, kind: Any, depth: int) -> Any:
 
 def _array(body: bytes, span: tuple[int, int], name: str) -> tuple[np.ndarray, np.ndarray]:
     """The numbers, and which of the integers among them were null."""
-    text, depth = b"".join([b'{"a":', memoryview(body)[span[0] : span[1]], b"}"]), _DEPTHS[name]
-    shape = "(N" + ", 3" * (depth - 1) + ")"
+    depth = _DEPTHS[name]
+    text, shape = _documents(body, span, depth), "(N" + ", 3" * (depth - 1) + ")"
     kinds = [pa.int64(), pa.float64()] if name == "times_ps" and b"." not in text else [pa.float64()]
     for kind in kinds:
         try:

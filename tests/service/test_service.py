@@ -96,6 +96,18 @@ def test_options_in_the_query_or_the_body(service):
     assert service.get("/v1/scanners").json()["presets"]["quadra"]["rings"] == 320
 
 
+@pytest.mark.parametrize("indent", [None, 1])
+def test_json_of_many_megabytes(service, indent):
+    events = simulate(25_000, seed=1)
+    batch = dict(zip(("positions_mm", "times_ps", "energies_kev"), map(np.ndarray.tolist, events.arrays), strict=True))
+    answer = service.post(json.dumps(batch, indent=indent).encode(), "application/json", Accept=ARROW)
+    x_mm = pa.ipc.open_stream(answer.data).read_all()["x_mm"].to_numpy()
+    assert np.array_equal(x_mm, reconstruct(events).position_mm[:, 0], equal_nan=True)
+    batch["positions_mm"][20_000][1].pop()
+    refused = service.post(json.dumps(batch, indent=indent).encode(), "application/json")
+    assert "event 20000 does not" in refused.json()["error"]["message"]
+
+
 def test_nulls_and_exact_times_in_json(service):
     times = EVENTS.times_ps[:2].astype(np.int64) + 2**62
     answer = service.post(batch(times_ps=[times[0].tolist(), [1, None, 2]])).json()
