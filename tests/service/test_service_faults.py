@@ -176,7 +176,7 @@ def test_a_restart_in_mid_file_changes_nothing(tmp_path, trio):
 @pytest.mark.slow
 def test_32_clients_for_a_while():
     with serve(max_bytes_in_flight=32 << 20) as service:
-        outcomes, health, memory = soak(service, 32, 6)
+        outcomes, health, memory = soak(service, 32, 30)
     assert outcomes["correct"] > 32 and set(outcomes) - {"acquired"} == {"correct", "busy", "left"}
     assert len(health) > 3 and max(memory) < 1000
 

@@ -1,14 +1,12 @@
 """Settings for a process that is all ours, as the command's and the service's are. A user's own is left alone."""
 
-import gc
 import os
 import sys
 
 
 def before_numpy() -> None:
-    """BLAS's threads spin after each small product, and take the cores from ours. Imports leave next to no garbage."""
+    """BLAS's threads spin after each small product, and take the cores from ours."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(50_000)
 
 
 class _NoPandas:
