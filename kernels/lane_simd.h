@@ -51,9 +51,21 @@ TRIO_FN Lanes look_up(const float *table, Ints entry) {
 #endif
 }
 
-// Three neighbouring entries. The one after them must be there too.
+// Three neighbouring entries, by one load for each lane, which is quicker than three gathers. A fourth entry must be there.
 TRIO_FN void look_up_three(const float *table, Ints entry, Lanes &first, Lanes &second, Lanes &third) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+    volatile Ints stored = entry;
+    const volatile int *at = (const volatile int *)&stored;
+    auto rows = [&](int lane) {
+        __m512 found = _mm512_broadcast_f32x4(_mm_loadu_ps(table + at[lane]));
+        TRIO_UNROLL for (int quarter = 1; quarter < 4; quarter++)
+            found = _mm512_mask_broadcast_f32x4(found, 15 << 4 * quarter, _mm_loadu_ps(table + at[lane + 4 * quarter]));
+        return found;
+    };
+    const __m512 a = rows(0), b = rows(1), c = rows(2), d = rows(3), ab = _mm512_unpacklo_ps(a, b), cd = _mm512_unpacklo_ps(c, d);
+    first = _mm512_shuffle_ps(ab, cd, 0x44), second = _mm512_shuffle_ps(ab, cd, 0xEE);
+    third = _mm512_shuffle_ps(_mm512_unpackhi_ps(a, b), _mm512_unpackhi_ps(c, d), 0x44);
+#elif defined(__AVX2__)
     volatile Ints stored = entry;
     const volatile int *at = (const volatile int *)&stored;
     auto rows = [&](int lane) {
