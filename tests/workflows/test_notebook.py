@@ -1,8 +1,12 @@
 """Events, tables and results in memory."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from conftest import same
 
@@ -17,6 +21,7 @@ from trio_gpu import (
     reconstruct,
     reconstruct_files,
     simulate,
+    simulate_scan,
 )
 from trio_gpu.simulation import Point
 
@@ -82,3 +87,17 @@ def test_a_damaged_file_beside_a_csv_is_named(tmp_path, edit):
     (tmp_path / "v.csv.json").write_text((tmp_path / "v.csv.json").read_text().replace(*edit))
     with pytest.raises(InputError, match=r"v\.csv\.json: "):
         image_files(tmp_path / "v.csv")
+
+
+def test_a_call_lets_go_of_its_input_without_the_garbage_collector():
+    """A reference cycle would keep each large table, or each request's body, until the next collection."""
+    table = simulate_scan(activity_mbq=5, seconds=0.002, three_photon_fraction=1, truth=False).to_arrow()
+    times_ps = table["t_ps"].to_numpy().copy()
+    kept = weakref.ref(times_ps)
+    gc.disable()
+    try:
+        assert len(reconstruct(table.drop_columns("t_ps").append_column("t_ps", pa.array(times_ps))))
+        del times_ps
+        assert kept() is None
+    finally:
+        gc.enable()

@@ -81,10 +81,10 @@ class Pipeline(Reconstructor):
 
     def chunks(self, progress: bool = False) -> Iterator[Solved]:
         """Each chunk with its vertices, entered in the reader's account."""
-        reader = self.reader
+        reader, account = self.reader, self.reader.account  # `show` must not hold the reader, which holds it
 
         def show(size: float) -> None:
-            bar.set_postfix_str(f"{reader.account.triples:,} triples", refresh=False)
+            bar.set_postfix_str(f"{account.triples:,} triples", refresh=False)
             bar.update(int(size))
 
         with progress_bar(progress, reader.size or None, "B", "reading") as bar:
