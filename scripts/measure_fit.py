@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trio_gpu import Scanner, read_events, reconstruct, simulate
+from trio_gpu import Scanner, Status, read_events, reconstruct, simulate
 from trio_gpu.fit.probability import fit_probability
 from trio_gpu.simulation import Cylinder
 from trio_gpu.workflows.bench import rate
@@ -27,10 +27,12 @@ def search() -> None:
         best = oracle.best_cost(*events.arrays, scanner, events.true_position_mm)
         positions, times, energies = events.arrays
         found = [reconstruct(positions, times, energies, scanner, iterations=k) for k in ITERATIONS]
+        ill_conditioned = (found[1].status == Status.ILL_CONDITIONED).mean()
+        for each in found:  # that status is about the covariance; the maximum must still be right
+            each.status[each.status == Status.ILL_CONDITIONED] = Status.OK
         misses.append([oracle.missed(each, events, scanner, best).sum() for each in found])
-        print(
-            f"CRT {crt}, eta {eta}, radius {radius}: missed of 2000, by iterations: {np.array(misses[-1])}", flush=True
-        )
+        print(f"CRT {crt}, eta {eta}, radius {radius}: {ill_conditioned:.1%} ill-conditioned; ", end="")
+        print(f"missed of 2000, by iterations: {np.array(misses[-1])}", flush=True)
     events, maxima = (
         read_events(TESTS / "data/events.csv"),
         np.loadtxt(TESTS / "data/vertices.csv", delimiter=",", skiprows=1),
