@@ -15,6 +15,7 @@ from ..physics.detector import default_window_ps
 from ..values.hits import Hits
 from ..values.isotopes import ISOTOPES, Isotope
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
+from .spectrum import first_in_window
 
 LONGEST_LIFE_PS, USUAL_LIFE_PS = 1_000_000, 20_000  # seven lifetimes in vacuum, and eight in tissue
 _OCTAVES_PS = USUAL_LIFE_PS * 2.0 ** np.arange(-2, 6)
@@ -68,11 +69,11 @@ def _sigma_kev(scanner: Scanner) -> float:
     return max(scanner.energy_eta * math.sqrt(ELECTRON_KEV), 5)
 
 
-def _pairs(peak: Hits, first: np.ndarray, second: np.ndarray, lag_ps: np.ndarray, scanner: Scanner) -> Annihilations:
-    """Those of these rows' lines that pass through the bore."""
-    close = lag_ps < default_window_ps(scanner)
-    start, end = peak[first[close]], peak[second[close]]
-    line_mm, lag_mm = end.position_mm - start.position_mm, LIGHT_MM_PER_PS * lag_ps[close]
+def _pairs(peak: Hits, rows: np.ndarray, delay_ps: int, scanner: Scanner) -> Annihilations:
+    """Those that begin at these rows, and pass through the bore."""
+    (first, second), lag_ps = first_in_window(peak.time_ps, rows, delay_ps, default_window_ps(scanner))
+    start, end = peak[first], peak[second]
+    line_mm, lag_mm = end.position_mm - start.position_mm, LIGHT_MM_PER_PS * lag_ps
     length_mm = np.maximum(np.linalg.norm(line_mm, axis=1), 1e-3)
     flight_mm, is_pair = (length_mm - lag_mm) / 2, (length_mm > scanner.radius_mm) & (lag_mm < _WITHIN_BORE * length_mm)
     place_mm = start.position_mm + line_mm * (flight_mm / length_mm)[:, None]
@@ -94,13 +95,10 @@ def companions_of(
 
 def companions_of_pairs(hits: Hits, scanner: Scanner, reach_ps: float = -_BY_CHANCE_PS[0]) -> Companions:
     peak = hits[np.abs(hits.energy_kev - ELECTRON_KEV) < min(2 * _sigma_kev(scanner), 80)]
-    time_ps, rows = peak.time_ps, np.arange(max(len(peak) - 1, 0))
-    pairs = _pairs(peak, rows, rows + 1, np.diff(time_ps), scanner)
-    rows, delay_ps = rows[:_MOST_PAIRS], 2 * int(default_window_ps(scanner))
-    later = time_ps.searchsorted(time_ps[rows] + delay_ps)
-    rows, later = rows[later < len(peak)], later[later < len(peak)]
-    delayed = _pairs(peak, rows, later, time_ps[later] - time_ps[rows] - delay_ps, scanner)
-    accidentals = len(delayed.time_ps) * len(peak) / max(len(rows), 1)
+    rows, delay_ps = np.arange(len(peak)), 2 * int(default_window_ps(scanner))
+    pairs, sampled = _pairs(peak, rows, 0, scanner), rows[:_MOST_PAIRS]
+    sampled = sampled[peak.time_ps[sampled] + delay_ps <= peak.time_ps[-1:]]  # those that a later single can follow
+    accidentals = len(_pairs(peak, sampled, delay_ps, scanner).time_ps) * len(peak) / max(len(sampled), 1)
     share = min(accidentals / max(len(pairs.time_ps), 1), 1)
     return replace(companions_of(pairs, hits, scanner, reach_ps), accidental_share=share)
 
