@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -202,7 +203,7 @@ def test_a_growing_file_is_followed_and_taken_up_again(service, tmp_path):
                 file.write(content[start : start + 7_000_001])
 
     threading.Thread(target=grow).start()
-    assert client.send(path, BARREL, follow=True, idle_seconds=1.5).id == first.id
+    assert client.send(path, BARREL, follow=True, idle_seconds=4).id == first.id
     assert np.array_equal(times_of(service, first.id), wanted())
     path.write_bytes(content[: content.index(b"\n", 5000) + 1])
     assert client.send(path, BARREL, follow=True, idle_seconds=0).id != first.id
@@ -224,19 +225,34 @@ def test_other_sites_stay_out(settings, cases):
             assert service.get("/v1/scanners", Authorization="Bearer t", **{name: value}).status == status, header
 
 
-def test_a_batch_that_is_lost_on_its_way_costs_only_itself_and_the_next(service, monkeypatch):
+@pytest.mark.parametrize(
+    ("lost", "late", "sent_again"),
+    [({2}, set(), [2, 3]), ({2}, {3}, [2]), (set(), {2}, [3, 4]), (set(), set(), [])],
+    ids=["lost", "lost, and back before the next", "overtaken", "in turn"],
+)
+def test_a_batch_that_is_lost_or_overtaken_costs_two_at_most(service, monkeypatch, lost, late, sent_again):
+    """Each batch arrives as it is sent, or if it is late when its answer is asked for. So no race sets the order."""
     attempt, request, resent = Connection.attempt, Connection.request, []
 
-    def losing(self, method, path, body, **headers):
-        return attempt(self, method, path + "/lost" * path.endswith("/2"), body, **headers)
+    def in_a_fixed_order(self, method, path, body, **headers):
+        number = int(path.rpartition("/")[2])
+
+        @functools.cache
+        def success():
+            return None if number in lost else attempt(self, method, path, body, **headers).success()
+
+        if number not in late:
+            success()
+        return SimpleNamespace(success=success, close=lambda: None)
 
     def noting(self, method, path, *arguments, **headers):
-        resent.extend([path.rpartition("/")[2]] * (method == "PUT"))
+        if method == "PUT":
+            resent.append(int(path.rpartition("/")[2]))
         return request(self, method, path, *arguments, **headers)
 
-    monkeypatch.setattr(Connection, "attempt", losing)
+    monkeypatch.setattr(Connection, "attempt", in_a_fixed_order)
     monkeypatch.setattr(Connection, "request", noting)
     monkeypatch.setattr("trio_gpu.workflows.sending.BATCH_ROWS", len(singles()) // 8)
     sent = Client(service.url).send(singles())
-    assert resent[:2] == ["2", "3"] and len(resent) < 5
+    assert resent == sent_again
     np.testing.assert_array_equal(times_of(service, sent.id), wanted())

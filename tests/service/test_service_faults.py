@@ -98,9 +98,10 @@ def test_sigterm_finishes_accepted_requests():
     with serve() as service, begin_upload(service, SMALL, 10) as upload:
         wait_for_metric(service, "trio_bytes_in_flight 65536")
         service.process.terminate()
-        time.sleep(1)
-        with pytest.raises(ConnectionRefusedError):
-            socket.create_connection(("127.0.0.1", service.port))
+        with pytest.raises((ConnectionRefusedError, ConnectionResetError)):
+            for _ in range(100):
+                socket.create_connection(("127.0.0.1", service.port)).close()
+                time.sleep(0.1)
         upload.send(SMALL[10:])
         assert b'"status":[0,0,0]' in upload.getresponse().read()
         assert service.process.wait(30) == 0

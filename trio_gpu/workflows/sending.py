@@ -140,7 +140,7 @@ class Sender:
             if response := attempt.success():
                 self._note(number, response)
             elif self._put(number, body, is_part=False):
-                left = 0  # the next has been refused, for skipping ahead
+                left = 0  # the next may have been refused, for skipping ahead
             else:
                 return rows
         return None
