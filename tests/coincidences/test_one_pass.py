@@ -3,20 +3,21 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-from conftest import require
 from scanners import BARREL, table_of
 
 from trio_gpu import Scanner, backends
+from trio_gpu.backends.native import Native, instruction_sets
 from trio_gpu.coincidences.calibration import Calibration
 from trio_gpu.coincidences.ordering import BY_TIME, in_order
 from trio_gpu.values.account import Account
 from trio_gpu.values.hits import HitKind, Hits
 
 
+@pytest.mark.parametrize("build", instruction_sets())
 @pytest.mark.parametrize("wait_ps", [3, 3000])
 @pytest.mark.parametrize("flawed", [False, True])
-def test_it_gives_the_same_singles_bit_for_bit(flawed, wait_ps):
-    require(not isinstance(backends.probe("native"), str), "the native backend")
+def test_it_gives_the_same_singles_bit_for_bit(flawed, wait_ps, build, monkeypatch):
+    monkeypatch.setattr(backends, "probe", lambda _: Native(build))
     rng, count, n = np.random.default_rng(0), BARREL.geometry.count, 5000
     flaws = {"gain": rng.normal(1, 0.1, count), "offset_ps": rng.normal(0, 500, count)}
     flaws["efficiency"] = 1.0 * (rng.random(count) > 0.1)
