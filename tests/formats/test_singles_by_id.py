@@ -3,11 +3,14 @@
 import numpy as np
 import producers as make
 import pyarrow as pa
+import pyarrow.feather
 import pytest
 from conftest import same
 from scanners import BARREL, table_of, with_columns
 
 from trio_gpu import InputError, InputWarning, Scanner, read_events, reconstruct, reconstruct_files, simulate_scan
+from trio_gpu.inputs.reader import Reader
+from trio_gpu.workflows import relaying
 
 COUNT, RNG = BARREL.geometry.count, np.random.default_rng(0)
 IDS = RNG.permutation(131_072 + 3 * np.arange(COUNT))
@@ -49,6 +52,25 @@ def test_an_unknown_id_is_counted_and_named(tmp_path, singles):
     make.write_table(tmp_path / "s", "parquet", singles | {"crystal": ids})
     with pytest.warns(InputWarning, match="3 of .* hits have an id that the crystal table lacks.*: -4, 17"):
         assert vertices(tmp_path / "s")[1].left_out["an id that the crystal table lacks"] == 3
+
+
+@pytest.mark.parametrize("kind", ["int32", "int64", "uint32"])
+@pytest.mark.parametrize("least", [0, 2**31 - COUNT])
+def test_ids_that_count_up_in_any_type_and_with_gaps_in_the_column(tmp_path, singles, wanted, kind, least):
+    ids = least + np.argsort(IDS)[np.sort(IDS).searchsorted(singles["crystal"])]
+    table = pa.table(singles | {"crystal": pa.array(ids, kind, mask=np.arange(len(ids)) == len(ids) - 1)})
+    pyarrow.feather.write_feather(table, tmp_path / "s.arrow")
+    found, account = vertices(tmp_path / "s.arrow", with_columns(BARREL, crystal=least + np.arange(COUNT)))
+    np.testing.assert_allclose(found[:200], wanted.position_mm[:200], atol=0.01)
+    assert account.left_out["no crystal id"] == 1
+
+
+def test_they_are_sent_in_sixteen_bytes_each_and_give_the_same_vertices(singles, wanted):
+    reader = Reader.of_inputs(pa.table(singles), SCANNER, {})
+    (batch,) = relaying.batches(relaying.stretches(reader), 0, 10**6)
+    assert batch.table.nbytes == 16 * len(singles["crystal"])
+    found = reconstruct(relaying.described(batch, reader, is_first=False), scanner=SCANNER)
+    np.testing.assert_allclose(found.position_mm, wanted.position_mm, atol=0.01)
 
 
 @pytest.mark.parametrize("scanner", [None, "quadra"])

@@ -84,6 +84,11 @@ def with_columns(hits: Hits, **columns: Any) -> Hits:
     return from_columns(hits.columns() | columns)
 
 
+def unmeasured(rows: int) -> np.ndarray:
+    """A column of NaN that takes no memory."""
+    return np.broadcast_to(np.float32(np.nan), rows)
+
+
 def label(hits: Hits, name: str) -> np.ndarray:
     """A label, or its neutral value in every row."""
     if name in hits.labels:

@@ -13,14 +13,15 @@ import pyarrow as pa
 from ...values.account import Account
 from ...values.errors import InputError
 from ...values.events import TRUTH, Events
-from ...values.hits import HitKind, Hits, Stage, from_columns, kind_from, kind_values
+from ...values.hits import HitKind, Hits, Stage, from_columns, kind_from, kind_values, unmeasured
 from ..containers.table import Table
 from ..schema import event_table
 from .sources import EventSource, HitSource, Origin
 
 KEY = "relayed"  # in the metadata
 _STEP = "time_step_ps"
-_REALS = ("x_mm", "y_mm", "z_mm", "energy_kev", "fraction_ps", "step_ps", "member", *TRUTH)
+_POSITION = ("x_mm", "y_mm", "z_mm")  # hits with crystal ids get theirs from the scanner
+_REALS = (*_POSITION, "energy_kev", "fraction_ps", "step_ps", "member", *TRUTH)
 _WHOLE = ("time_ps", "run", "thread", "event", "entry", "track", "parent", "crystal_id", "true_decay")
 _SMALL = ("particle", "ortho", "prompt", "not_ortho", "true_photons", "true_clean")
 _TYPES: dict[str, Any] = dict.fromkeys(_REALS, np.float32) | dict.fromkeys(_WHOLE, np.int64)
@@ -29,7 +30,8 @@ _TYPES |= dict.fromkeys(_SMALL, np.uint8)
 
 def relayed_table(block: Hits | Events) -> Any:
     if isinstance(block, Hits):
-        return pa.table({name: column for name, column in block.columns().items() if name in _TYPES})
+        sent = _TYPES.keys() - (_POSITION if "crystal_id" in block.labels else ())
+        return pa.table({name: column for name, column in block.columns().items() if name in sent})
     table = event_table(block)
     return table if block.time_step_ps is None else table.append_column(_STEP, [block.time_step_ps])
 
@@ -60,14 +62,14 @@ def _hits(batch: dict[str, Any], where: str) -> Hits:
         values = np.asarray(column)
         if values.ndim != 1 or values.dtype.kind not in ("f" if name in _REALS else "iub"):
             raise InputError(f"{where}: its column {name} is not as trio send writes it", "body")
-        columns[name] = values if name in TRUTH else values.astype(_TYPES[name], copy=False)
-    return from_columns(columns)
+        stays = name in TRUTH or (name == "crystal_id" and values.dtype == np.int32)
+        columns[name] = values if stays else values.astype(_TYPES[name], copy=False)
+    return from_columns(dict.fromkeys(_POSITION, unmeasured(len(columns["time_ps"]))) | columns)
 
 
 def _hit_source(table: Table, origin: Origin, kind: HitKind, read_before: Account) -> HitSource:
-    needed = {"x_mm", "y_mm", "z_mm", "time_ps", "energy_kev"}
+    needed = {"time_ps", "energy_kev", *(["crystal_id"] if kind.by_crystal_id else _POSITION)}
     needed |= {"track", "parent"} if kind.stage == Stage.TRACKED_STEPS else set()
-    needed |= {"crystal_id"} if kind.by_crystal_id else set()
     needed |= {"member"} if kind.in_groups else set()
     if missing := needed - set(table.names):
         raise InputError(f"{origin.where}: it lacks the column {min(missing)}", "body")

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from ...values.account import Account
 from ...values.errors import InputError
 from ...values.events import TRUTH, Events
-from ...values.hits import OTHER_PARTICLE, PHOTON, Hits
+from ...values.hits import OTHER_PARTICLE, PHOTON, Hits, unmeasured
 from ...values.vertices import NO_TIME, Vertices
 from ..containers.table import Batch, Column, Table
 from .columns import as_ids, as_numbers, as_reals, rounds_ids, side_by_side
@@ -167,7 +167,10 @@ class Rows:
         if "eventid" in self:
             labels["event"], missing = self._event_numbers(text_ids)
         with np.errstate(all="ignore"):
-            x, y, z, energy = (self.real(role).astype(np.float32, copy=False) for role in "xyze")
+            x, y, z, energy = (
+                self.real(role).astype(np.float32, copy=False) if role in self else unmeasured(self.count)
+                for role in "xyze"
+            )
         hits = Hits(x, y, z, labels.pop("time_ps"), energy, labels)
         kept = np.array(True)
         for reason, absent in (("no event id", missing), ("no crystal id", no_crystal)):
@@ -177,14 +180,17 @@ class Rows:
         return hits[kept] if kept.ndim else hits
 
     def _crystal_ids(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """Also which rows have none."""
+        """As int32 or int64. Also which rows have none."""
+        column, where = self._column("crystal")
+        if str(column.dtype if isinstance(column, np.ndarray) else column.type) == "int32":
+            return as_numbers(column, where)
         ids = self.ids("crystal")
         if isinstance(ids, np.ndarray):
             return ids.astype(np.int64, copy=False), None
         try:
             return ids.cast(pa.int64()).fill_null(0).to_numpy(), ids.is_null().to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid as error:
-            raise InputError(f"{self._column('crystal')[1]} must hold whole numbers: {error!s:.80}") from error
+            raise InputError(f"{where} must hold whole numbers: {error!s:.80}") from error
 
     def _small(self, role: str) -> np.ndarray:
         column, where = self._column(role)

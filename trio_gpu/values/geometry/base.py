@@ -79,7 +79,7 @@ class Geometry(Protocol):
     def ids_of(self, crystal: np.ndarray) -> np.ndarray: ...
 
     def with_ids(self, ids: np.ndarray) -> np.ndarray:
-        """The crystals that have these int64 ids."""
+        """The crystals that have these ids, which are int32 or int64."""
 
     def blocks(self, crystal: np.ndarray) -> np.ndarray: ...
 

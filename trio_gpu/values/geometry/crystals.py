@@ -231,10 +231,11 @@ class Crystals:
         return bool((np.diff(self.ids) == 1).all())
 
     def with_ids(self, ids: np.ndarray) -> np.ndarray:
-        """The crystals that have these int64 ids, and -1 for one that the table lacks."""
+        """The crystals that have these ids, and -1 for one that the table lacks."""
         least, crystals, known = self._by_id
         if self._ids_count_up and len(ids) and ids.min() >= least and ids.max() < least + self.count:
-            return (ids - least).astype(np.int32)
+            return (ids - np.int64(least) if least else ids).astype(np.int32, copy=False)
+        ids = ids.astype(np.int64, copy=False)
         if known is None:
             return crystals.take(np.minimum((ids - least).view(np.uint64), len(crystals) - 1).view(np.int64))
         place = known.searchsorted(ids)
