@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from trio_gpu import Events
 from trio_gpu.values.checks import event_arrays
-from trio_gpu.values.encoding import decode, wide_encoding
+from trio_gpu.values.encoding import decode, wide_encoding, with_nulls
 from trio_gpu.values.vertices import NO_TIME
 
 from .models import EventBatch
@@ -64,7 +64,7 @@ def _read(text: bytes, kind: Any, depth: int) -> Any:
 def _array(body: bytes, span: tuple[int, int], name: str) -> tuple[np.ndarray, np.ndarray]:
     """The numbers, and which of the integers among them were null."""
     depth = _DEPTHS[name]
-    text, shape = _documents(body, span, depth), "(N" + ", 3" * (depth - 1) + ")"
+    text, shape = with_nulls(_documents(body, span, depth)), "(N" + ", 3" * (depth - 1) + ")"
     kinds = [pa.int64(), pa.float64()] if name == "times_ps" and b"." not in text else [pa.float64()]
     for kind in kinds:
         try:

@@ -16,7 +16,7 @@ from conftest import HERE, load_events
 from serving import arrow_body, serve
 from soak import json_body
 
-from trio_gpu import Client, Events, Scanner, ServiceError, __version__, make_image, reconstruct, simulate
+from trio_gpu import Client, Events, Scanner, ServiceError, __version__, make_image, read_events, reconstruct, simulate
 from trio_gpu.formats.schema import event_table
 from trio_gpu.workflows.connection import ARROW
 
@@ -113,6 +113,23 @@ def test_nulls_and_exact_times_in_json(service):
     answer = service.post(batch(times_ps=[times[0].tolist(), [1, None, 2]])).json()
     assert answer["time_ps"] == [reconstruct(EVENTS.positions_mm[:2], times, EVENTS.energies_kev[:2]).time_ps[0], None]
     assert answer["status"] == [0, 1] and answer["position_mm"][1] == [None] * 3
+
+
+@pytest.mark.parametrize("word", ["NaN", "-NaN", "Infinity", "-Infinity", "Inf"])
+@pytest.mark.parametrize("name", ["positions_mm", "times_ps", "energies_kev"])
+def test_a_number_that_json_lacks_spoils_only_its_event(service, tmp_path, name, word):
+    values = getattr(EVENTS[:2], name).copy()
+    values[1].flat[1] = np.nan
+    body = batch(**{name: values.tolist()}).replace(b"NaN", word.encode())
+    assert word.encode() in body and service.post(body).json()["status"] == [0, 1]
+    (tmp_path / "e.json").write_bytes(body.replace(b", ", b",\n"))
+    assert reconstruct(read_events(tmp_path / "e.json")).status.tolist() == [0, 1]
+
+
+def test_such_a_word_stays_as_it_is_in_text(tmp_path):
+    ids = ['a " NaN', "[NaN,Inf\\"]
+    (tmp_path / "e.json").write_bytes(batch(labels={"event_id": ids}, note=np.nan))
+    assert read_events(tmp_path / "e.json").labels["event_id"].to_pylist() == ids
 
 
 def test_labels_warnings_and_gate_files(service, tmp_path):

@@ -1,6 +1,7 @@
 """How the bytes of a text file become characters."""
 
 import codecs
+import re
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -8,6 +9,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_JSON_TEXT = re.compile(rb'("[^"\\]*(?:\\.[^"\\]*)*"?)')
+_NOT_FINITE = (b"-Infinity", b"Infinity", b"-Inf", b"Inf", b"-NaN", b"NaN")
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -28,3 +31,13 @@ def decode(data: bytes) -> str:
         return data.decode(wide_encoding(data) or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError:
         return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+
+
+def with_nulls(json: bytes) -> bytes:
+    """Python's json module writes NaN and Infinity, which JSON lacks. Outside of text, they become null."""
+    if b"NaN" not in json and b"Inf" not in json:
+        return json
+    pieces = _JSON_TEXT.split(json)
+    for word in _NOT_FINITE:
+        pieces[::2] = [piece.replace(word, b"null") for piece in pieces[::2]]
+    return b"".join(pieces)

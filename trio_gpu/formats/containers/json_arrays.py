@@ -6,7 +6,7 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from ...values.encoding import decode
+from ...values.encoding import decode, with_nulls
 from ...values.errors import InputError
 from .arrays import call_table
 from .table import Table
@@ -34,7 +34,7 @@ def _array(values: list[Any], name: str, where: str) -> np.ndarray:
 def json_table(file: IO[bytes], where: str) -> Table:
     file.seek(0)
     try:
-        document = orjson.loads(_without_nan(decode(file.read())))
+        document = orjson.loads(with_nulls(decode(file.read()).encode()))
     except orjson.JSONDecodeError as error:
         raise InputError(f"{where}: not valid JSON: {error}") from error
     if isinstance(document, list) and all(isinstance(row, dict) for row in document):
@@ -49,11 +49,6 @@ def json_table(file: IO[bytes], where: str) -> Table:
     lists = {name: values for name, values in columns.items() if isinstance(values, list) and values}
     arrays = {name: _array(values, name, where) for name, values in lists.items()}
     return call_table(arrays, where, _metadata(document))
-
-
-def _without_nan(text: str) -> str:
-    """Python's own json module writes NaN, which JSON lacks."""
-    return text.replace(" NaN", " null").replace("[NaN", "[null").replace(",NaN", ",null")
 
 
 def _metadata(document: dict[str, Any]) -> str | None:
