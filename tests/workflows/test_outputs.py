@@ -3,6 +3,7 @@
 import csv
 import json
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -27,6 +28,7 @@ from trio_gpu import (
     reconstruct,
     reconstruct_files,
     simulate,
+    simulate_scan,
     write_events,
 )
 from trio_gpu.values.events import concatenate
@@ -101,6 +103,25 @@ def test_files_of_format_version_2_still_open(ending):
     events = read_events(folder / f"events.{ending}")
     assert len(events) == 5 and events.scanner == Scanner(crt_ps=300, crystal_material="BGO")
     assert image_files(folder / f"vertices.{ending}", method="histogram").events_used == 5
+
+
+def test_a_table_and_its_pairs_may_be_renamed_together_but_not_mixed_up(tmp_path):
+    for name in ("first", "second"):
+        scan = simulate_scan(activity_mbq=1, seconds=0.002, three_photon_fraction=0.5, seed=len(name))
+        reconstruct_files(scan, tmp_path / f"{name}.parquet", pairs=True)
+
+    def pairs_in(name):
+        return image_files(tmp_path / name, method="histogram", photons=2, fov_mm="auto", voxel_mm=20).data
+
+    wanted = pairs_in("first.parquet")
+    (tmp_path / "first.parquet").rename(tmp_path / "renamed.parquet")
+    np.testing.assert_array_equal(pairs_in("renamed.parquet"), wanted)
+    (tmp_path / "first.pairs").rename(tmp_path / "renamed.pairs")
+    shutil.copy(tmp_path / "second.pairs", tmp_path / "first.pairs")
+    np.testing.assert_array_equal(pairs_in("renamed.parquet"), wanted)
+    (tmp_path / "second.pairs").replace(tmp_path / "renamed.pairs")
+    with pytest.raises(InputError, match="no photopeak pairs"):
+        pairs_in("renamed.parquet")
 
 
 def test_a_scan_and_its_pairs_of_format_version_2_still_open():

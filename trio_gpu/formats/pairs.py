@@ -25,6 +25,10 @@ _ENDS = [f"{axis}{end}_mm" for end in "12" for axis in "xyz"]
 _COVARIANCE = [f"cov_{axes}_mm2" for axes in ("xx", "xy", "xz", "yy", "yz", "zz")]
 
 
+def pairs_path(vertex_table: Path) -> Path:
+    return vertex_table.with_name(Path(vertex_table.name.removesuffix(".gz")).stem + ENDING)
+
+
 def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
     columns = {"kind": kind.astype(np.uint8), **dict(zip(_ENDS, np.ascontiguousarray(ends.T), strict=True))}
     types = {"lag_ps": np.float32, "scramble": np.uint32, "chi2": np.float32, "weight": np.int8}

@@ -9,7 +9,7 @@ from typing import Any
 from ..acquisitions.snapshot import Snapshot
 from ..fit.selection import completed
 from ..fit.solver import Fit
-from ..formats.pairs import read_pairs
+from ..formats.pairs import pairs_path, read_pairs
 from ..imaging.alignment import ALIGNING_PAIRS
 from ..imaging.images import image_of
 from ..imaging.model import ROUGH_EVENTS
@@ -111,8 +111,9 @@ class ImageInput:
         if not named or given.content is not None:
             return False
         path = given.path.with_name(Path(str(named.get("name"))).name or "absent")
-        if path.is_file() and read_pairs(path, str(named.get("token")), self.acquired.reduced):
-            return True
+        for each in (path, pairs_path(given.path)):  # the two may have been renamed together
+            if each.is_file() and read_pairs(each, str(named.get("token")), self.acquired.reduced):
+                return True
         self.reader.account.warn(f"{given.path}: its {path.name} is missing, or was written with another table")
         return False
 

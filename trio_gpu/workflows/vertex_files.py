@@ -8,7 +8,7 @@ from typing import Any
 
 from ..backends.settings import DEFAULT_ITERATIONS
 from ..fit.solver import Fit
-from ..formats.pairs import ENDING, write_pairs
+from ..formats.pairs import pairs_path, write_pairs
 from ..formats.schema import vertex_table
 from ..formats.writers.atomic import check_output
 from ..formats.writers.tables import write_tables
@@ -25,10 +25,6 @@ from .client import Client
 from .image_output import image_ending
 from .pipeline import Pipeline
 from .selection_picture import SelectionPicture
-
-
-def pairs_path(output: Path) -> Path:
-    return output.with_name(Path(output.name.removesuffix(".gz")).stem + ENDING)
 
 
 def write_vertices(
