@@ -1,13 +1,16 @@
 """However the same hits are cut up and ordered, they give the same triples, and every row is accounted for."""
 
 import numpy as np
+import pyarrow.parquet
 import pytest
 from scenes import by_time, decays, gate9_hits, gate10, join, rows, with_steps, write_root
 
-from trio_gpu import EventReader
+from trio_gpu import EventReader, simulate_scan
 from trio_gpu.coincidences import ordering
+from trio_gpu.inputs.reader import Reader
+from trio_gpu.inputs.runs import in_long_blocks
 from trio_gpu.values.events import concatenate
-from trio_gpu.values.hits import Hits
+from trio_gpu.values.hits import Hits, join_hits
 from trio_gpu.values.pairs import Pairs, ReducedScan
 
 PHOTONS = join(decays(60), decays(90, photons=2, seed=5, first_id=60))
@@ -94,3 +97,22 @@ def test_a_slice_keeps_the_stalls_that_it_would_find_itself():
         part = hits[start:stop]
         assert part.stalls.tolist() == np.flatnonzero(np.diff(part.time_ps) <= 0).tolist()
         assert part.is_in_time_order == (part.time_ps.tolist() == sorted(part.time_ps))
+
+
+@pytest.mark.parametrize("group_rows", [7, 150, 5000])
+def test_short_row_groups_reach_the_chain_as_long_blocks(tmp_path, monkeypatch, group_rows):
+    monkeypatch.setattr("trio_gpu.formats.containers.table.BATCH_ROWS", 100)
+    table = simulate_scan(activity_mbq=1, seconds=0.001, truth=False).to_arrow()
+    pyarrow.parquet.write_table(table, tmp_path / "s.parquet", row_group_size=group_rows)
+    reader = Reader.of_inputs(tmp_path / "s.parquet", None, {})
+    (blocks,) = map(list, reader.read(reader.opened(reader.runs()[0])))
+    assert np.mean([len(hits) for hits in blocks]) > 250 and max(map(len, blocks)) < 600
+    np.testing.assert_array_equal(join_hits(blocks).time_ps, table["t_ps"])
+
+
+def test_a_long_block_among_short_ones_is_not_copied():
+    sizes = 5, 6, 300_000, 200_000, 200_000, 7
+    blocks = [Hits(*np.zeros((3, n), "f4"), np.full(n, k), np.zeros(n, "f4")) for k, n in enumerate(sizes)]
+    found = list(in_long_blocks(blocks))
+    assert [len(hits) for hits in found] == [11, 300_000, 400_000, 7] and found[1] is blocks[2]
+    np.testing.assert_array_equal(join_hits(found).time_ps, np.repeat(np.arange(6), sizes))

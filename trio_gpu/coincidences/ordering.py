@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from ..values.errors import InputError
-from ..values.hits import Hits, from_columns, join_hits, label
+from ..values.hits import Hits, from_columns, gathered, join_hits, label
 from ..values.progress import checkpoint
 from ..values.state import Backlog
 
@@ -112,19 +112,10 @@ def _merge(runs: list[_Run], names: Sequence[str]) -> Iterator[Hits]:
             return
 
 
-def _gathered(batches: Iterator[Hits]) -> Hits | None:
-    held, rows = [], 0
-    for batch in batches:
-        held.append(batch)
-        if (rows := rows + len(batch)) >= RUN_ROWS:
-            break
-    return join_hits(held) if rows else None
-
-
 def sorted_blocks(batches: Iterable[Hits], names: Sequence[str]) -> Iterator[Hits]:
     """The same hits, stably sorted, in blocks that never part equal keys."""
-    batches = iter(batches)
-    hits = _gathered(batches)
+    batches = gathered(batches, RUN_ROWS)
+    hits = next(batches, None)
     if hits is not None and len(hits) < RUN_ROWS:
         hits = in_order(hits, names)
         yield hits
@@ -134,7 +125,7 @@ def sorted_blocks(batches: Iterable[Hits], names: Sequence[str]) -> Iterator[Hit
             while hits is not None:
                 runs.append(_Run(file, in_order(hits, names)))
                 del hits  # before the next is gathered
-                hits = _gathered(batches)
+                hits = next(batches, None)
             yield from _merge(runs, names)
 
 

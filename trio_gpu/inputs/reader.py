@@ -21,7 +21,7 @@ from ..values.progress import checkpoint
 from ..values.scanner import Scanner
 from ..values.scanner_values import ScannerLike, as_scanner
 from .opening import Input, Opener, inputs_of
-from .runs import Dataset, Run, check_crystal_ids, datasets_of, runs_of, without_ids
+from .runs import Dataset, Run, check_crystal_ids, datasets_of, in_long_blocks, runs_of, without_ids
 from .survey import Span, Survey, follows, rows_to_hold, surveyed, whole_span
 
 
@@ -156,7 +156,8 @@ class Reader(Conditions):
 
     def read(self, run: OpenRun) -> list[Iterator[Any]]:
         """The blocks of each source, for a chain."""
-        return [self.blocks(each, run.plan.text_ids) for each in run.datasets]
+        sources = [self.blocks(each, run.plan.text_ids) for each in run.datasets]
+        return list(map(in_long_blocks, sources)) if run.plan.is_in_time else sources
 
     def warn_of_idle_options(self) -> None:
         kinds, options = [each.kind for each in self._datasets if each.kind], self.options

@@ -1,7 +1,8 @@
 """Which sources are read together as one run, which apart, and which not at all."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +12,13 @@ import numpy as np
 from ..coincidences import overlap
 from ..coincidences.calibration import Calibration
 from ..coincidences.steps import look_like_steps
+from ..formats.containers.table import batch_rows
 from ..formats.producers import gate9
 from ..formats.producers.sources import EventSource, HitSource, Origin, Source
 from ..physics.detector import default_window_ps
 from ..values.account import Account
 from ..values.errors import InputError
-from ..values.hits import HitKind, Hits, Stage, label
+from ..values.hits import HitKind, Hits, Stage, gathered, label
 from ..values.scanner import Scanner
 from .opening import Input, Opener
 
@@ -48,6 +50,12 @@ def first_block(source: Source) -> Any:
     blocks: Any = source.read(Account(), {}) if isinstance(source, HitSource) else source.read(Account())
     with closing(blocks):
         return next((block for block, _ in blocks if len(block)), None)
+
+
+def in_long_blocks(blocks: Iterable[Hits]) -> Iterator[Hits]:
+    """Each block of singles costs the chain as much as some 100,000 of its rows, so short ones are worth joining."""
+    for are_long, alike in itertools.groupby(blocks, lambda hits: len(hits) >= 2 * batch_rows()):
+        yield from gathered(alike, 1 if are_long else 3 * batch_rows())
 
 
 def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, HitKind | None, Hits | None, bool]:

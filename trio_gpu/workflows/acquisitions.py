@@ -24,7 +24,7 @@ from ..formats.writers.atomic import sync_folder
 from ..inputs.opening import Input, Opener
 from ..inputs.pipes import warn_of_rest
 from ..inputs.reader import Reader
-from ..inputs.runs import Dataset, check_crystal_ids, described, first_block
+from ..inputs.runs import Dataset, check_crystal_ids, described, first_block, in_long_blocks
 from ..values.account import Account
 from ..values.errors import ConflictError, InputError
 from ..values.hits import HitKind
@@ -137,7 +137,8 @@ class Acquisition:
                     rows += len(block)
                     yield block
 
-            part = live.push(blocks(live.account), ends=False)
+            read, is_in_time = blocks(live.account), content.kind and not content.kind.has_ids
+            part = live.push(in_long_blocks(read) if is_in_time else read, ends=False)
         counted: dict[str, Any] = {
             "rows_received": record.summary.rows_received + rows,
             "triples": live.account.triples,

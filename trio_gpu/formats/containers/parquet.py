@@ -35,6 +35,20 @@ def _checked_batch_rows(file: IO[bytes], parquet: Any, wanted: Wanted, limits: L
     return rows
 
 
+def _groups_together(metadata: Any, most_rows: int) -> Iterator[list[int]]:
+    """The row groups' numbers: as many as fit into a batch, or a long one alone."""
+    groups, rows = list[int](), 0
+    for group in range(metadata.num_row_groups):
+        more = metadata.row_group(group).num_rows
+        if groups and rows + more > most_rows:
+            yield groups
+            groups, rows = [], 0
+        groups.append(group)
+        rows += more
+    if groups:
+        yield groups
+
+
 def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
     import pyarrow.parquet
 
@@ -58,8 +72,8 @@ def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
                     reader = pyarrow.parquet.ParquetFile(file, read_dictionary=text, **options)
 
         def decoded() -> Iterator[Any]:
-            for group in range(parquet.num_row_groups):  # one reader for all groups would keep what it has read
-                for batch in reader.iter_batches(most, [group], list(wanted)):
+            for groups in _groups_together(parquet.metadata, most):  # one reader for all would keep what it has read
+                for batch in reader.iter_batches(most, groups, list(wanted)):
                     yield batch
                     let_go(mapping)
 
