@@ -99,17 +99,22 @@ def _blurred_spheres(phantom: Phantom, voxel_mm: float, fwhm_mm: float) -> np.nd
 
 
 def resolution(folder: Path) -> None:
-    """The width of the Gaussian that, applied to the truth, fits the map best; and each sphere's core."""
-    path = SPHERES.reduced(folder / "spheres.parquet", 5, 2e7, intrinsic_mbq=0)
+    """The width of the Gaussian that, applied to the truth, fits the map best. It varies from scan to scan."""
+    paths = [
+        SPHERES.reduced(folder / f"spheres{seed}.parquet", 5, 2e7, seed=seed, intrinsic_mbq=0) for seed in range(6)
+    ]
     axis = np.arange(-68, 70, 4)
-    places, widths = np.ix_(axis, axis, axis), np.arange(4, 36, 0.5)
+    places, widths = np.ix_(axis, axis, axis), np.arange(4, 36, 0.1)
     truths = [_blurred_spheres(SPHERES, 4, width) for width in widths]
     inner = (np.hypot(places[0], places[1]) < 52) & (np.abs(places[2]) < 52)
     for smooth_mm in (0, 6, 12, 25):
-        ratio = ratio_files(path, mu_map=SPHERES.mu_map(), fov_mm=(140,) * 3, smooth_fwhm_mm=smooth_mm)
-        found = ratio.fraction.data
-        best = widths[np.argmin([np.nanmean((found - truth)[inner] ** 2) for truth in truths])]
-        print(f"smoothed by {smooth_mm} mm: {best} mm FWHM, median error {np.nanmedian(ratio.sigma.data[inner]):.2%}")
+        found = []
+        for path in paths:
+            ratio = ratio_files(path, mu_map=SPHERES.mu_map(), fov_mm=(140,) * 3, smooth_fwhm_mm=smooth_mm)
+            misfits = [np.nanmean((ratio.fraction.data - truth)[inner] ** 2) for truth in truths]
+            found.append((widths[np.argmin(misfits)], np.nanmedian(ratio.sigma.data[inner])))
+        (width, error), doubt = np.mean(found, axis=0), np.std(found, axis=0, ddof=1)[0] / np.sqrt(len(found))
+        print(f"smoothed by {smooth_mm} mm: {width:.1f} ± {doubt:.1f} mm FWHM, median error {error:.2%}", flush=True)
 
 
 def sphere(folder: Path) -> None:
