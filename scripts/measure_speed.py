@@ -159,7 +159,9 @@ def singles() -> None:
         table = water_scan(10, 1e7, truth=False).to_arrow()
         write_tables(folder / "ours.parquet", map(pa.table, table.to_batches()), lambda: metadata("singles", QUADRA))
         pyarrow.parquet.write_table(table, folder / "pyarrow.parquet", use_dictionary=False)
-        cases = {"ours.parquet": QUADRA, "pyarrow.parquet": QUADRA, "ids.arrow": _with_ids(table, folder / "ids.arrow")}
+        pyarrow.feather.write_feather(table, folder / "pyarrow.feather")
+        cases = dict.fromkeys(("ours.parquet", "pyarrow.parquet", "pyarrow.feather"), QUADRA)
+        cases["ids.arrow"] = _with_ids(table, folder / "ids.arrow")
         for file, scanner in cases.items():
             report(file, rate(partial(reconstruct_files, folder / file, output, scanner), len(table)))
         for times in (1, 5):
