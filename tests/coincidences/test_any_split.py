@@ -1,11 +1,12 @@
 """However the same hits are cut up and ordered, they give the same triples, and every row is accounted for."""
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet
 import pytest
 from scenes import by_time, decays, gate9_hits, gate10, join, rows, with_steps, write_root
 
-from trio_gpu import EventReader, simulate_scan
+from trio_gpu import EventReader, read_events, simulate, simulate_scan
 from trio_gpu.coincidences import ordering
 from trio_gpu.inputs.reader import Reader
 from trio_gpu.inputs.runs import in_long_blocks
@@ -116,3 +117,13 @@ def test_a_long_block_among_short_ones_is_not_copied():
     found = list(in_long_blocks(blocks))
     assert [len(hits) for hits in found] == [11, 300_000, 400_000, 7] and found[1] is blocks[2]
     np.testing.assert_array_equal(join_hits(found).time_ps, np.repeat(np.arange(6), sizes))
+
+
+def test_lists_of_coded_text_in_short_row_groups(tmp_path):
+    events, coded = simulate(300, seed=1), pa.list_(pa.dictionary(pa.int32(), pa.string()))
+    columns = {f"{axis}_mm": events.positions_mm[..., k] for k, axis in enumerate("xyz")}
+    columns |= {"t_ps": events.times_ps, "e_kev": events.energies_kev}
+    table = pa.table({name: values.tolist() for name, values in columns.items()})
+    table = table.append_column("event_id", [pa.array([[f"id{k}"] * 3 for k in range(300)], coded)])
+    pyarrow.parquet.write_table(table, tmp_path / "hits.parquet", row_group_size=50)
+    assert len(read_events(tmp_path / "hits.parquet")) == 300

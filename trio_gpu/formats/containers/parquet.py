@@ -71,8 +71,11 @@ def parquet_table(file: IO[bytes], where: str, limits: Limits) -> Table:
                 if most == batch_rows(parquet.metadata.num_columns):  # else the small batches bound the text
                     reader = pyarrow.parquet.ParquetFile(file, read_dictionary=text, **options)
 
+        # One reader for all groups would keep what it has read. Before 27, Arrow cannot join nested dictionaries.
+        rows_together = 0 if any(map(pa.types.is_nested, schema.types)) else most
+
         def decoded() -> Iterator[Any]:
-            for groups in _groups_together(parquet.metadata, most):  # one reader for all would keep what it has read
+            for groups in _groups_together(parquet.metadata, rows_together):
                 for batch in reader.iter_batches(most, groups, list(wanted)):
                     yield batch
                     let_go(mapping)
