@@ -57,8 +57,8 @@ class LiveScan:
         conditions.take_metadata(WHERE, content.metadata)
         self.reconstructor = Reconstructor(conditions, **options_of(record, content.scanner, backend, threads))
         held_rows = _HELD_SORTED_ROWS if content.is_sorted else HELD_ROWS
-        plan = RunPlan(WHERE, (Stamps(WHERE),), content.kind, content.raw, held_rows)
-        self.chain = self.reconstructor.chain_for(plan)
+        self.plan = RunPlan(WHERE, (Stamps(WHERE),), content.kind, content.raw, held_rows)
+        self.chain = self.reconstructor.chain_for(self.plan)
         if "chain" in record.state:
             restore(self, record.state["chain"])
 

@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from ..values.errors import InputError
-from ..values.hits import Hits, from_columns, gathered, join_hits, label
+from ..values.hits import Hits, from_columns, join_hits, label
 from ..values.progress import checkpoint
 from ..values.state import Backlog
 
@@ -110,6 +110,19 @@ def _merge(runs: list[_Run], names: Sequence[str]) -> Iterator[Hits]:
             held = []
         if bound is None:
             return
+
+
+def gathered(blocks: Iterable[Hits], fewest: int) -> Iterator[Hits]:
+    """The same hits, in blocks of at least so many but for the last."""
+    held, rows = Backlog(), 0
+    for block in blocks:
+        held.append(block)
+        if (rows := rows + len(block)) >= fewest:
+            del block  # so that no part stays in memory beside the whole
+            yield held.taken()
+            rows = 0
+    if rows:
+        yield held.taken()
 
 
 def sorted_blocks(batches: Iterable[Hits], names: Sequence[str]) -> Iterator[Hits]:

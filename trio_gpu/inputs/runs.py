@@ -11,6 +11,7 @@ import numpy as np
 
 from ..coincidences import overlap
 from ..coincidences.calibration import Calibration
+from ..coincidences.ordering import gathered
 from ..coincidences.steps import look_like_steps
 from ..formats.containers.table import batch_rows
 from ..formats.producers import gate9
@@ -18,7 +19,7 @@ from ..formats.producers.sources import EventSource, HitSource, Origin, Source
 from ..physics.detector import default_window_ps
 from ..values.account import Account
 from ..values.errors import InputError
-from ..values.hits import HitKind, Hits, Stage, gathered, label
+from ..values.hits import HitKind, Hits, Stage, label
 from ..values.scanner import Scanner
 from .opening import Input, Opener
 

@@ -1,6 +1,6 @@
 """Single hits, a column for each quantity, and what their source says of them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
@@ -114,25 +114,6 @@ def join_hits(parts: Sequence[Hits]) -> Hits:
         return np.concatenate(pieces)
 
     return from_columns({name: joined(name) for name in types})
-
-
-def gathered(blocks: Iterable[Hits], fewest: int) -> Iterator[Hits]:
-    """The same hits, in blocks of at least so many but for the last."""
-    held, rows = list[Hits](), 0
-
-    def taken() -> Hits:
-        """So that the parts do not stay in memory beside their whole."""
-        whole, held[:] = join_hits(held), []
-        return whole
-
-    for block in blocks:
-        held.append(block)
-        if (rows := rows + len(block)) >= fewest:
-            del block
-            yield taken()
-            rows = 0
-    if rows:
-        yield taken()
 
 
 class Stage(Enum):

@@ -137,8 +137,8 @@ class Acquisition:
                     rows += len(block)
                     yield block
 
-            read, is_in_time = blocks(live.account), content.kind and not content.kind.has_ids
-            part = live.push(in_long_blocks(read) if is_in_time else read, ends=False)
+            read = blocks(live.account)
+            part = live.push(in_long_blocks(read) if live.plan.is_in_time else read, ends=False)
         counted: dict[str, Any] = {
             "rows_received": record.summary.rows_received + rows,
             "triples": live.account.triples,
