@@ -36,7 +36,7 @@ class Rows:
 
     def real(self, role: str) -> np.ndarray:
         if role not in self:
-            return np.full(self.count, np.nan, np.float32)
+            return unmeasured(self.count)
         values, scale = as_reals(*self._column(role)), self._layout.columns[role].scale
         with np.errstate(all="ignore"):
             return values if scale == 1 else values * float(scale)
@@ -167,10 +167,7 @@ class Rows:
         if "eventid" in self:
             labels["event"], missing = self._event_numbers(text_ids)
         with np.errstate(all="ignore"):
-            x, y, z, energy = (
-                self.real(role).astype(np.float32, copy=False) if role in self else unmeasured(self.count)
-                for role in "xyze"
-            )
+            x, y, z, energy = (self.real(role).astype(np.float32, copy=False) for role in "xyze")
         hits = Hits(x, y, z, labels.pop("time_ps"), energy, labels)
         kept = np.array(True)
         for reason, absent in (("no event id", missing), ("no crystal id", no_crystal)):
