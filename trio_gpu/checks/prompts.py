@@ -15,14 +15,14 @@ from ..physics.detector import default_window_ps
 from ..values.hits import Hits
 from ..values.isotopes import ISOTOPES, Isotope
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
-from .spectrum import first_in_window
+from .spectrum import first_in_window, is_from_the_bore
 
 LONGEST_LIFE_PS, USUAL_LIFE_PS = 1_000_000, 20_000  # seven lifetimes in vacuum, and eight in tissue
 _OCTAVES_PS = USUAL_LIFE_PS * 2.0 ** np.arange(-2, 6)
 # The first bin holds only chance, and the second the few prompt photons that scattered on their way.
 LAG_EDGES_PS = np.array([-LONGEST_LIFE_PS, -10_000, *range(-1500, 3001, 100), *_OCTAVES_PS, LONGEST_LIFE_PS])
 _SOON_PS, _BY_CHANCE_PS = (-1000, 4000), (-40_000, -10_000)
-_MOST_PAIRS, _FEWEST_PAIRS, _MOST_HITS, _WITHIN_BORE = 60_000, 1000, 3_000_000, 0.7
+_MOST_PAIRS, _FEWEST_PAIRS, _MOST_HITS = 60_000, 1000, 3_000_000
 _SIGNIFICANT, _HARD_SIGMAS, _HIGHEST_KEV = 5.5, 2.5, 2000
 _BURST_PS, _MOST_NEAR = 5000, 64  # a decay with more singles so near lies in a burst of noise
 _FEWEST_IN_TAIL, _MOST_LIFETIMES = 40, 7
@@ -75,7 +75,7 @@ def _pairs(peak: Hits, rows: np.ndarray, delay_ps: int, scanner: Scanner) -> Ann
     start, end = peak[first], peak[second]
     line_mm, lag_mm = end.position_mm - start.position_mm, LIGHT_MM_PER_PS * lag_ps
     length_mm = np.maximum(np.linalg.norm(line_mm, axis=1), 1e-3)
-    flight_mm, is_pair = (length_mm - lag_mm) / 2, (length_mm > scanner.radius_mm) & (lag_mm < _WITHIN_BORE * length_mm)
+    flight_mm, is_pair = (length_mm - lag_mm) / 2, is_from_the_bore(length_mm, lag_ps, scanner)
     place_mm = start.position_mm + line_mm * (flight_mm / length_mm)[:, None]
     return Annihilations(place_mm[is_pair], (start.time_ps - (flight_mm / LIGHT_MM_PER_PS).astype(np.int64))[is_pair])
 

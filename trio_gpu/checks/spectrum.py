@@ -20,6 +20,11 @@ def first_in_window(
     return np.array([rows[close], later[close]]), lag_ps[close]
 
 
+def is_from_the_bore(apart_mm: np.ndarray, lag_ps: np.ndarray, scanner: Scanner) -> np.ndarray:
+    """Whether two hits so far apart, in place and in time, are a pair that began between them."""
+    return (apart_mm > scanner.radius_mm) & (LIGHT_MM_PER_PS * lag_ps < _WITHIN_BORE * apart_mm)
+
+
 def partner_spectrum(hits: Hits, scanner: Scanner) -> np.ndarray:
     """(2, bin): in the prompt window, and in a delayed one. Of singles in time order."""
     rows = np.flatnonzero((hits.energy_kev > EDGES_KEV[0]) & (hits.energy_kev < EDGES_KEV[-1]))
@@ -28,7 +33,7 @@ def partner_spectrum(hits: Hits, scanner: Scanner) -> np.ndarray:
         close, lag_ps = first_in_window(time_ps, np.arange(len(rows)), delay_ps, window_ps)
         both = rows[close]
         apart_mm = np.sqrt(sum(np.diff(axis[both], axis=0)[0] ** 2 for axis in (hits.x_mm, hits.y_mm, hits.z_mm)))
-        is_pair = (apart_mm > scanner.radius_mm) & (LIGHT_MM_PER_PS * lag_ps < _WITHIN_BORE * apart_mm)
+        is_pair = is_from_the_bore(apart_mm, lag_ps, scanner)
         energy_kev = hits.energy_kev[both[:, is_pair]]
         partner_in_peak = np.abs(energy_kev[::-1] - ELECTRON_KEV) < 1.5 * scanner.energy_eta * ELECTRON_KEV**0.5
         spectra.append(np.histogram(energy_kev[partner_in_peak], EDGES_KEV)[0])
