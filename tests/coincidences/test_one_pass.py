@@ -5,19 +5,17 @@ import pyarrow as pa
 import pytest
 from scanners import BARREL, table_of
 
-from trio_gpu import Scanner, backends
-from trio_gpu.backends.native import Native, instruction_sets
+from trio_gpu import Scanner
 from trio_gpu.coincidences.calibration import Calibration
 from trio_gpu.coincidences.ordering import BY_TIME, in_order
 from trio_gpu.values.account import Account
 from trio_gpu.values.hits import HitKind, Hits
 
 
-@pytest.mark.parametrize("build", instruction_sets())
+@pytest.mark.parametrize("backend", ["portable", "avx2", "avx512", "scalar"], indirect=True)
 @pytest.mark.parametrize("wait_ps", [3, 3000])
 @pytest.mark.parametrize("flawed", [False, True])
-def test_it_gives_the_same_singles_bit_for_bit(flawed, wait_ps, build, monkeypatch):
-    monkeypatch.setattr(backends, "probe", lambda _: Native(build))
+def test_it_gives_the_same_singles_bit_for_bit(flawed, wait_ps, backend):
     rng, count, n = np.random.default_rng(0), BARREL.geometry.count, 5000
     flaws = {"gain": rng.normal(1, 0.1, count), "offset_ps": rng.normal(0, 500, count)}
     flaws["efficiency"] = 1.0 * (rng.random(count) > 0.1)
@@ -27,9 +25,9 @@ def test_it_gives_the_same_singles_bit_for_bit(flawed, wait_ps, build, monkeypat
     labels = {"crystal_id": rng.integers(-3, count + 3, n), "true_decay": np.arange(n)}
     hits = Hits(*np.full((3, n), np.nan, "f4"), np.sort(rng.integers(0, wait_ps * n, n)), energy, labels)
 
-    def calibrated(backend):
-        calibration = Calibration(scanner, HitKind(by_crystal_id=True), account := Account(), "here", backend=backend)
-        assert bool(calibration._in_one_pass(hits)) == (backend == "native")
+    def calibrated(name):
+        calibration = Calibration(scanner, HitKind(by_crystal_id=True), account := Account(), "here", backend=name)
+        assert bool(calibration._in_one_pass(hits)) == (name == "native")
         return in_order(calibration(hits), BY_TIME).columns(), account.left_out
 
-    np.testing.assert_equal(calibrated("native"), calibrated("numpy"))
+    np.testing.assert_equal(calibrated(backend), calibrated("numpy"))

@@ -8,7 +8,7 @@ import shutil
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import pyarrow as pa
@@ -98,9 +98,10 @@ def test_sigterm_finishes_accepted_requests():
     with serve() as service, begin_upload(service, SMALL, 10) as upload:
         wait_for_metric(service, "trio_bytes_in_flight 65536")
         service.process.terminate()
-        with pytest.raises((ConnectionRefusedError, ConnectionResetError)):
+        with pytest.raises(ConnectionRefusedError):
             for _ in range(100):
-                socket.create_connection(("127.0.0.1", service.port)).close()
+                with suppress(ConnectionResetError):  # it came just as the port closed
+                    socket.create_connection(("127.0.0.1", service.port)).close()
                 time.sleep(0.1)
         upload.send(SMALL[10:])
         assert b'"status":[0,0,0]' in upload.getresponse().read()
