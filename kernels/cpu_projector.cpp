@@ -111,12 +111,14 @@ template <class Use> TRIO_FN int walk(const Footprint &g, Grid grid, Runs &runs,
 
 }  // namespace
 
-// Projects events [begin, end) of n. An EM pass leaves their expectations in `values`. Both volumes need 16 spare
+// Projects events [begin, end) of n. An EM pass leaves their expectations in `values`. `slab` takes the back
+// projection: it holds the planes from `first_plane` on, as far as these events reach. It and the image need 16 spare
 // floats at their end. `scratch` has 22 times `room` floats, and `room` is at least 8 nx + 256.
 extern "C" __attribute__((visibility("default"))) void trio_project(
-    const float *rows, const float *image, float *values, float *back, float *scratch, long long n, long long begin,
-    long long end, int room, int nx, int ny, int nz, int pass) {
+    const float *rows, const float *image, float *values, float *slab, float *scratch, long long n, long long begin,
+    long long end, int room, int nx, int ny, int nz, int first_plane, int pass) {
     Runs runs(scratch, room);
+    float *const back = (float *)((size_t)slab - sizeof(float) * first_plane * ny * nx);  // where plane 0 would lie
     for (long long i = begin; i < end; i++) {
         const Footprint event = footprint(rows, n, i);
         int fillings = 0;

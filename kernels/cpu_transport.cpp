@@ -16,14 +16,24 @@ constexpr int FIELDS = sizeof(Photon<float>) / sizeof(float);
 
 template <class T, class V> void spread(T (&to)[LANES], const V &from) { memcpy(to, &from, sizeof to); }
 
+// `packed`, for LANES words of any type.
+void pack_words(unsigned bits, const void *from, void *to) {
+    Lanes words;
+    memcpy((void *)&words, from, sizeof words);
+    words = packed(bits, words);
+    memcpy(to, &words, sizeof words);
+}
+
 struct Tile {
     Deposit crystals[TILE][MOST_CRYSTALS];
     int counts[TILE];
     float lost_kev[TILE];
     float stack[FIELDS][STACK];
     int owners[STACK], waiting;
-    int decay[LANES];  // of each lane, within the tile
-    unsigned filled;   // the lanes that are in use, as bits
+    unsigned items[STACK];
+    int decay[LANES];      // of each lane, within the tile
+    unsigned item[LANES];  // which keys that decay's random numbers
+    unsigned filled;       // the lanes that are in use, as bits
 
     template <class M, class Visit> void each(M where, Visit visit) {
         for (unsigned lanes = lane_bits(where) & filled; lanes; lanes &= lanes - 1) visit(__builtin_ctz(lanes));
@@ -49,11 +59,12 @@ struct Tile {
     }
 
     template <class M> void push(M where, const Photon<Lanes> &photon) {
-        Lanes fields[FIELDS], owner;
-        memcpy((void *)fields, &photon, sizeof fields), memcpy((void *)&owner, decay, sizeof owner);
+        Lanes fields[FIELDS];
+        memcpy((void *)fields, &photon, sizeof fields);
         const unsigned bits = lane_bits(where) & filled;
         TRIO_UNROLL for (int field = 0; field < FIELDS; field++) store(stack[field] + waiting, packed(bits, fields[field]));
-        owner = packed(bits, owner), memcpy(owners + waiting, &owner, sizeof owner);
+        pack_words(bits, decay, owners + waiting);
+        pack_words(bits, item, items + waiting);
         waiting += __builtin_popcount(bits);
     }
 
@@ -64,29 +75,34 @@ struct Tile {
         Lanes fields[FIELDS];
         TRIO_UNROLL for (int field = 0; field < FIELDS; field++) fields[field] = load(stack[field] + waiting);
         memcpy(decay, owners + waiting, sizeof decay);
+        memcpy(item, items + waiting, sizeof item);
         Photon<Lanes> photon;
         memcpy((void *)&photon, fields, sizeof photon);
         return photon;
     }
 
-    Stream<Lanes, Unsigneds> stream(int first_decay, Key key) const {
-        Unsigneds items;
-        memcpy(&items, decay, sizeof items);
-        return {items + (unsigned)first_decay, key};
+    Stream<Lanes, Unsigneds> stream(Key key) const {
+        Unsigneds of_lanes;
+        memcpy(&of_lanes, item, sizeof of_lanes);
+        return {of_lanes, key};
     }
 };
 
 // Puts the photons of the tile's decays from `first` on onto the stack.
-void begin_decays(Tile &tile, const Scene &scene, int kind, Key key, const float *places, int n, int start, int first, int count) {
+void begin_decays(Tile &tile, const Scene &scene, int kind, Key key, const float *places, const unsigned *items, int n,
+                  int start, int first, int count) {
     tile.filled = first_lanes(count);
-    for (int lane = 0; lane < LANES; lane++) tile.decay[lane] = first + (lane < count ? lane : 0);
+    for (int lane = 0; lane < LANES; lane++) {
+        tile.decay[lane] = first + (lane < count ? lane : 0);
+        tile.item[lane] = items[start + tile.decay[lane]];
+    }
     auto given = [&](int row) {
         float values[LANES];
         for (int lane = 0; lane < LANES; lane++) values[lane] = places[(long long)row * n + start + tile.decay[lane]];
         return load(values);
     };
     Ray<Lanes> rays[3];
-    emit(scene, kind, tile.stream(start, key), given, rays, tile);
+    emit(scene, kind, tile.stream(key), given, rays, tile);
     const Vec3<Lanes> at = {given(0), given(1), given(2)};
     for (int number = 0; number < photons_of(kind); number++)
         tile.push(rays[number].energy_kev > 0.0f, emitted(at, rays[number], number, kind != LUTETIUM));
@@ -94,11 +110,12 @@ void begin_decays(Tile &tile, const Scene &scene, int kind, Key key, const float
 
 }  // namespace
 
-// `places` is (3, n); for a GIVEN_PHOTON it is (7, n), with the direction and the energy. Fills `lost_kev`, and
-// returns the number of singles. There is room for MOST_CRYSTALS a decay.
+// `places` is (3, n); for a GIVEN_PHOTON it is (7, n), with the direction and the energy. A decay's random numbers
+// depend only on the key and on its word in `items`. Fills `lost_kev`, and returns the number of singles. There is room
+// for MOST_CRYSTALS a decay.
 extern "C" __attribute__((visibility("default"))) int trio_transport(
-    const float *places, const float *tables, const float *geometry, const float *map, int *numbers, float *values,
-    float *lost_kev, int n, int kind, const Key *key, const World *given) {
+    const float *places, const unsigned *items, const float *tables, const float *geometry, const float *map,
+    int *numbers, float *values, float *lost_kev, int n, int kind, const Key *key, const World *given) {
     const World world = *given;
     const Scene scene = {world, tables, geometry, map};
     Tile tile = {};
@@ -109,12 +126,12 @@ extern "C" __attribute__((visibility("default"))) int trio_transport(
         for (int begun = 0; begun < decays || tile.waiting;) {
             if (begun < decays && tile.waiting < LANES) {
                 const int count = decays - begun < LANES ? decays - begun : LANES;
-                begin_decays(tile, scene, kind, *key, places, n, start, begun, count);
+                begin_decays(tile, scene, kind, *key, places, items, n, start, begun, count);
                 begun += count;
                 continue;
             }
             Photon<Lanes> photon = tile.pop();
-            step_photon(scene, tile.stream(start, *key), photon, tile);
+            step_photon(scene, tile.stream(*key), photon, tile);
             tile.push(photon.energy_kev > 0.0f, photon);
         }
         for (int k = 0; k < decays; k++) {

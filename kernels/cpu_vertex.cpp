@@ -92,7 +92,7 @@ extern "C" void trio_reconstruct(int method, long long n, int doubles, void *con
 }
 
 // Its name changes with the kernels' arguments, so that a library left from an earlier release is not called.
-extern "C" void trio_interface_5() {}
+extern "C" void trio_interface_6() {}
 
 // 2 for AVX-512, 1 for AVX2, else 0. Ask the portable build: it runs anywhere.
 extern "C" int trio_cpu_level() {

@@ -1,4 +1,5 @@
-// The CUDA driver of the transport: one thread per decay. Singles come out in no fixed order.
+// The CUDA driver of the transport: one thread per decay. `transport` leaves each decay's deposits in slots of its own.
+// The host adds up how many singles they make, and `write_singles` then writes those in the order of their decays.
 #include "lane_scalar.h"
 #include "readout.h"
 #include "transport.h"
@@ -29,11 +30,11 @@ struct RoomSink {
 
 }  // namespace trio
 
-// The arguments are those of trio_transport. `singles` counts the rows written. `deposits` is room for
-// MOST_CRYSTALS a decay; in shared memory they would leave a multiprocessor only four warps.
+// The inputs are those of trio_transport. `deposits` is room for MOST_CRYSTALS a decay; in shared memory they would leave
+// a multiprocessor only four warps. `tally` is (3, n): each decay's lost energy in keV, its deposits, and its singles.
 extern "C" __global__ void __launch_bounds__(128, 8) transport(
-    const float *places, const float *tables, const float *geometry, const float *map, int *numbers, float *values,
-    float *lost_kev, int *singles, float *deposits, int n, int kind, trio::Key key, trio::World world) {
+    const float *places, const unsigned *items, const float *tables, const float *geometry, const float *map,
+    float *deposits, float *tally, int n, int kind, trio::Key key, trio::World world) {
     using namespace trio;
     __shared__ Room rooms[128];
     const int i = blockIdx.x * blockDim.x + threadIdx.x;
@@ -42,7 +43,7 @@ extern "C" __global__ void __launch_bounds__(128, 8) transport(
     RoomSink sink = {room, (Deposit *)deposits};
     room.lost_kev = 0.0f, room.first = i * MOST_CRYSTALS, room.count = 0;
     const Scene scene = {world, tables, geometry, map};
-    const Stream<float, unsigned> stream = {(unsigned)i, key};
+    const Stream<float, unsigned> stream = {items[i], key};
     auto given = [&](int row) { return places[row * n + i]; };
     park(room.decay_mm, Vec3<float>{given(0), given(1), given(2)});
     emit(scene, kind, stream, given, room.rays, sink);
@@ -59,8 +60,20 @@ extern "C" __global__ void __launch_bounds__(128, 8) transport(
             }
         }
     }
-    lost_kev[i] = fetch(room.lost_kev);
-    read_out(sink.crystals(), room.count, [&](const Deposit &single) {
-        write_single(numbers, values, MOST_CRYSTALS * n, atomicAdd(singles, 1), i, single);
+    tally[i] = fetch(room.lost_kev);
+    tally[n + i] = (float)room.count;
+    tally[2 * n + i] = (float)count_blocks(sink.crystals(), room.count);
+}
+
+// `first_row` has each decay's first single. `columns` is (5, singles): the three of whole numbers that `write_single`
+// fills, and then its two of floats.
+extern "C" __global__ void __launch_bounds__(128, 8) write_singles(
+    float *deposits, const float *tally, const int *first_row, int *columns, int n, int singles) {
+    using namespace trio;
+    const int i = blockIdx.x * blockDim.x + threadIdx.x;
+    if (i >= n) return;
+    int row = first_row[i];
+    read_out((Deposit *)deposits + i * MOST_CRYSTALS, (int)tally[n + i], [&](const Deposit &single) {
+        write_single(columns, (float *)(columns + 3 * singles), singles, row++, i, single);
     });
 }

@@ -21,6 +21,17 @@ TRIO_FN void add_deposit(Deposit *crystals, int &count, const Deposit &deposit) 
     else crystals[count++] = deposit;
 }
 
+// How many singles `read_out` will give.
+TRIO_FN int count_blocks(const Deposit *crystals, int count) {
+    int blocks = 0;
+    TRIO_ROLLED for (int k = 0; k < count; k++) {
+        int first_in_block = 0;
+        TRIO_ROLLED while (crystals[first_in_block].block != crystals[k].block) first_in_block++;
+        blocks += first_in_block == k;
+    }
+    return blocks;
+}
+
 // Calls emit(single) for each block: its summed energy and earliest time, at the crystal that got the most.
 template <class Emit> TRIO_FN void read_out(Deposit *crystals, int count, Emit emit) {
     TRIO_ROLLED while (count) {

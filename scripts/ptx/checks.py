@@ -89,7 +89,7 @@ def costs(module: Module) -> Iterator[tuple[str, Cost, int]]:
         world = world_of(SCANNERS[name], water_cylinder((100, 200)), transport_tables(SCANNERS[name], WATER_PER_CM))
         for kind in (Decay.TWO_PHOTONS, Decay.THREE_PHOTONS):
             backend = PtxBackend(module)
-            backend.transport(world, kind, _SOURCE.sample(rng, 1024), new_key(rng))
+            backend.transport(world, kind, _SOURCE.sample(rng, 1024), np.arange(1024), new_key(rng))
             yield f"transport, {int(kind)} photons, {name}", backend.device.costs["transport"], 1024
     backend, ones = PtxBackend(module), np.ones((16, 16, 32), np.float32)
     estimate = backend.estimate(ones, ones, None)

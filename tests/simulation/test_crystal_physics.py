@@ -29,7 +29,8 @@ def shoot(backend, world, kev, n, start=(0, 0, 0)):
     """Along x."""
     rays = np.empty((7, n), "f4")
     rays[:3], rays[3:] = np.reshape(start, (3, -1)), np.c_[[1, 0, 0, kev]]
-    return backends.resolve(backend).transport(world, GIVEN_PHOTON, rays, new_key(np.random.default_rng(0)))
+    items, key = np.arange(rays.shape[1]), new_key(np.random.default_rng(0))
+    return backends.resolve(backend).transport(world, GIVEN_PHOTON, rays, items, key)
 
 
 def is_near(count, wanted, share=0.0):

@@ -27,7 +27,8 @@ def follow(backend, scanner, body, kind, n, place=(0, 0, 0), photons_only=False)
         world.layout["radiated_per_kev"] = 0
         world.tables[Table.ELECTRON_TRACK_MM : Table.BETA_KEV] = 1e-9
         world.tables[Table.K_LINE_KEV : Table.L_SHELL_KEV] = 0
-    return backends.resolve(backend).transport(world, kind, places, new_key(np.random.default_rng(1)))
+    items, key = np.arange(places.shape[1]), new_key(np.random.default_rng(1))
+    return backends.resolve(backend).transport(world, kind, places, items, key)
 
 
 @pytest.mark.parametrize("kev", NIST_WATER)

@@ -44,6 +44,7 @@ NAMES = ("auto", *PREFERENCE)
 class Backend(Protocol):
     name: str
     detail: str
+    decays_at_once: int  # how many the Monte Carlo should give `transport` in one call
 
     def vertices(self, method: str, settings: Settings, events: Sequence[Any], threads: int | None) -> Vertices:
         """Reconstruct positions, times and energies."""
@@ -51,8 +52,11 @@ class Backend(Protocol):
     def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> Estimate:
         """Take an image and its sensitivity onto this backend."""
 
-    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
-        """Follow the photons of decays at the (3, n) places. `kind` is a `Decay`, or GIVEN_PHOTON."""
+    def transport(self, world: World, kind: int, places: np.ndarray, items: np.ndarray, key: np.ndarray) -> Singles:
+        """Follow the photons of decays at the (3, n) places. `kind` is a `Decay`, or GIVEN_PHOTON.
+
+        A decay's random numbers depend only on the key and on its own word among the (n,) `items`.
+        """
 
     def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
         """The coincidences that begin at the `own` singles. The others are their surroundings."""

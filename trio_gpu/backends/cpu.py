@@ -11,6 +11,8 @@ from ..values.errors import BackendError
 from ..values.vertices import Vertices, arrays_of, result_layout
 from .settings import Settings
 
+DECAYS_AT_ONCE = 32_768  # of the Monte Carlo; their arrays stay in a core's cache
+
 
 def on_host(arrays: Sequence[Any]) -> list[np.ndarray]:
     try:

@@ -20,13 +20,9 @@ from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
 _DEPOSIT_WORDS = 5  # as in kernels/readout.h
 
 
-def _first_columns(array: Any, count: int) -> np.ndarray:
-    """Row by row. To copy a strided view, CuPy would compile a kernel of its own."""
-    return np.stack([array[row, :count].get() for row in range(len(array))])
-
-
 class Cuda:
     name = "cuda"
+    decays_at_once = 1 << 18  # a thread for each fills an H100
 
     def __init__(self, turn: int = 0) -> None:
         self._device = Device(turn)
@@ -42,28 +38,32 @@ class Cuda:
     def estimate(self, image: np.ndarray, sensitivity: np.ndarray, threads: int | None) -> DeviceEstimate:
         return DeviceEstimate(self._device, image, sensitivity)
 
-    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
-        check_photons(kind, places)
+    def _tables_of(self, world: World) -> list[Any]:
+        """Return the world's cross sections, geometry and mu-map on the card, where they stay while it lives."""
+        if world not in self._worlds:
+            self._worlds[world] = list(map(self._device.upload, (world.tables, world.detector.geometry, world.mu_map)))
+        return self._worlds[world]
+
+    def transport(self, world: World, kind: int, places: np.ndarray, items: np.ndarray, key: np.ndarray) -> Singles:
+        check_photons(kind, places, items)
         device, cupy, n = self._device, self._device.cupy, places.shape[1]
 
-        def work() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            if world not in self._worlds:
-                self._worlds[world] = list(map(device.upload, (world.tables, world.detector.geometry, world.mu_map)))
-            numbers, values = (
-                cupy.empty((3, MOST_CRYSTALS * n), np.int32),
-                cupy.empty((2, MOST_CRYSTALS * n), np.float32),
-            )
-            lost_kev, count = cupy.empty(n, np.float32), cupy.zeros(1, np.int32)
+        def work() -> Singles:
+            decays = device.upload(places, np.float32), device.upload(items, np.uint32)
             deposits = cupy.empty((n, MOST_CRYSTALS, _DEPOSIT_WORDS), np.float32)
-            given = device.upload(places, np.float32), *self._worlds[world]
-            arrays = *given, numbers, values, lost_kev, count, deposits
-            device.launch("transport", n, *arrays, n, kind, key, world.layout)
-            filled = int(count.get()[0])
-            return _first_columns(numbers, filled), _first_columns(values, filled), lost_kev.get()
+            tally = cupy.empty((3, n), np.float32)
+            device.launch("transport", n, *decays, *self._tables_of(world), deposits, tally, n, kind, key, world.layout)
+            lost_kev, _, singles_of_decay = tally.get()
 
-        numbers, values, lost_kev = device.run_and_wait(work)
-        order = np.argsort(numbers[0], kind="stable")  # one decay's singles were written in turn, by one thread
-        return singles_from(numbers[:, order], values[:, order], lost_kev)
+            first_row = np.zeros(n + 1, np.int32)
+            np.cumsum(singles_of_decay.astype(np.int32), out=first_row[1:])
+            singles = int(first_row[-1])
+            on_card = cupy.empty((5, singles), np.int32)
+            device.launch("write_singles", n, deposits, tally, device.upload(first_row), on_card, n, singles)
+            columns = on_card.get()
+            return singles_from(columns[:3], columns[3:].view(np.float32), lost_kev)
+
+        return device.run_and_wait(work)
 
     def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
         device, cupy = self._device, self._device.cupy

@@ -24,7 +24,8 @@ SIGNATURES |= {
     "project": ("float32",) * 4 + ("float64",) + (_INT,) * 5,
     "fold": ("float32", "float64", _INT, _INT),
     "update": ("float32", "float32", "float64", "float32", "float64", STEP),
-    "transport": ("float32",) * 4 + ("int32", "float32", "float32", "int32", "float32", _INT, _INT, KEY, WORLD),
+    "transport": ("float32", "uint32") + ("float32",) * 5 + (_INT, _INT, KEY, WORLD),
+    "write_singles": ("float32", "float32", "int32", "int32", _INT, _INT),
     "sort": ("float32",) * 4 + ("int64", "int32", "int32") + (_INT,) * 4 + (RULES,),
 }
 

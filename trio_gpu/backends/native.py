@@ -1,6 +1,7 @@
 """The `native` backend: kernels/ compiled for this CPU. ctypes releases the GIL for each call."""
 
 import ctypes
+import math
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -12,11 +13,11 @@ import numpy as np
 from ..values.errors import BackendError
 from ..values.hits import Hits
 from ..values.progress import checkpoint
-from ..values.threads import core_count, in_threads, slices
+from ..values.threads import core_count, in_threads, map_in_order, slices
 from ..values.vertices import Vertices, arrays_of
-from .cpu import new_vertices, on_host
+from .cpu import DECAYS_AT_ONCE, new_vertices, on_host
 from .cpu_projection import HostEstimate
-from .projection import Pass, footprint_voxels
+from .projection import Pass, footprint_voxels, planes_in_reach
 from .rules import Count, Found, sorter_columns, with_room
 from .settings import METHODS, Settings
 from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
@@ -25,7 +26,7 @@ _BY_LEVEL = ("portable", "avx2", "avx512")
 _CHUNK = 32_768
 _SPARE = 16  # floats after a volume, for the last run of lanes
 _LISTED_RUNS, _FLOATS_A_RUN = 12_000, 22  # see kernels/cpu_projector.cpp
-_MOST_VOLUMES = 8  # each projector thread adds into a volume of its own
+_MOST_SLABS = 8  # under way at once, one for each of the projector's threads
 _PROJECTED = 100_000  # events that one float32 volume sums
 _VISITS_PER_CALL = 1e8  # a fifth of a second, so that the work can be ended promptly
 
@@ -42,13 +43,13 @@ def _load(build: str) -> ctypes.CDLL:
         raise BackendError(
             f"the native module {cause}: install a C++17 compiler (g++ or clang++), then reinstall trio-gpu"
         ) from error
-    if not hasattr(library, "trio_interface_5"):
+    if not hasattr(library, "trio_interface_6"):
         raise BackendError("the native module is that of an earlier release: reinstall trio-gpu")
     pointer, small, large = ctypes.c_void_p, ctypes.c_int, ctypes.c_longlong
     library.trio_reconstruct.argtypes = [small, large, small, pointer, pointer]
-    library.trio_project.argtypes = [pointer] * 5 + [large] * 3 + [small] * 5
+    library.trio_project.argtypes = [pointer] * 5 + [large] * 3 + [small] * 6
     library.trio_update.argtypes = [pointer] * 4 + [small] * 2 + [pointer]
-    library.trio_transport.argtypes = [pointer] * 7 + [small] * 2 + [pointer] * 2
+    library.trio_transport.argtypes = [pointer] * 8 + [small] * 2 + [pointer] * 2
     library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [pointer]
     library.trio_calibrate.argtypes = [pointer] * 9 + [small]
     for name in ("reconstruct", "project", "update", "sort", "calibrate"):
@@ -60,6 +61,19 @@ def _pointers(*arrays: np.ndarray) -> list[int]:
     return [array.ctypes.data for array in arrays]
 
 
+def _projected_parts(events: int, visits: float, voxels: int) -> list[slice]:
+    """Return the parts into which the projector cuts the events, which together visit so many voxels.
+
+    The threads have no say in it, since the parts set the order of the sums. There are up to 16, where the work is
+    worth a slab for each, and more only to keep a float32 sum short. A power of two shares out evenly among threads.
+    """
+    worth = np.clip(visits / (8 * voxels + 5e5), 2 if visits > 1e6 else 1, 16)
+    parts = 2 ** math.floor(math.log2(worth))
+    while events > parts * _PROJECTED:
+        parts *= 2
+    return slices(events, max(math.ceil(events / parts), 1))
+
+
 def instruction_sets() -> list[str]:
     """The builds that are installed and that this CPU can run, slowest first."""
     level = _load("portable").trio_cpu_level()
@@ -68,6 +82,7 @@ def instruction_sets() -> list[str]:
 
 class Native:
     name = "native"
+    decays_at_once = DECAYS_AT_ONCE
 
     def __init__(self, build: str | None = None) -> None:
         usable = instruction_sets()
@@ -101,28 +116,29 @@ class Native:
         return found
 
     def _project(self, threads: int, what: Pass, rows: np.ndarray, image: np.ndarray, values: np.ndarray) -> np.ndarray:
-        n = len(values)
-        threads = min(threads, _MOST_VOLUMES, 1 + n // 64)
+        """Return the back projection. Each part of the events fills a slab, and the slabs are summed in turn."""
+        n, plane = len(values), image[0].size
         padded = np.zeros(image.size + _SPARE, np.float32)
         padded[:-_SPARE] = image.ravel()
-        total = np.zeros(image.shape, np.float32)
-        per_call = 1 + int(_VISITS_PER_CALL / footprint_voxels(rows[:, :: 1 + n // 256], image.size).max(initial=1000))
+        footprints = footprint_voxels(rows[:, :: 1 + n // 256], image.size)
+        per_call = 1 + int(_VISITS_PER_CALL / footprints.max(initial=1000))
+        room = _LISTED_RUNS + 8 * image.shape[2]
 
-        def work(job: tuple[np.ndarray, int, int]) -> None:
-            back, first, last = job
-            room = _LISTED_RUNS + 8 * image.shape[2]
+        def slab_of(part: slice) -> tuple[slice, np.ndarray]:
+            planes = slice(0, 0) if what == Pass.FORWARD else planes_in_reach(rows[:, part], len(image))
+            slab = np.zeros((planes.stop - planes.start) * plane + _SPARE, np.float32)
             scratch = np.empty(_FLOATS_A_RUN * room, np.float32)
-            for begin in range(first, last, per_call):
+            arrays = _pointers(rows, padded, values, slab, scratch)
+            for begin in range(part.start, part.stop, per_call):
                 checkpoint()
-                sizes = n, begin, min(begin + per_call, last), room, *image.shape[::-1]
-                self._library.trio_project(*_pointers(rows, padded, values, back, scratch), *sizes, what)
+                events = n, begin, min(begin + per_call, part.stop)
+                self._library.trio_project(*arrays, *events, room, *image.shape[::-1], planes.start, what)
+            return planes, slab[:-_SPARE].reshape(-1, *image.shape[1:])
 
-        for part in slices(n, _PROJECTED * threads):
-            backs = np.zeros((threads, padded.size), np.float32)
-            edges = np.linspace(part.start, part.stop, threads + 1).astype(int).tolist()
-            in_threads(work, list(zip(backs, edges, edges[1:], strict=False)), threads)
-            for back in backs:
-                total += back[:-_SPARE].reshape(image.shape)
+        parts = _projected_parts(n, n * footprints.sum() / max(len(footprints), 1), image.size)
+        total = np.zeros(image.shape, np.float32)
+        for planes, slab in map_in_order(slab_of, parts, min(threads, _MOST_SLABS, max(len(parts), 1))):
+            total[planes] += slab
         return total
 
     def _update(
@@ -141,12 +157,13 @@ class Native:
         project, update = (partial(kernel, threads or core_count()) for kernel in (self._project, self._update))
         return HostEstimate(project, update, *(np.ascontiguousarray(a, np.float32) for a in (image, sensitivity)))
 
-    def transport(self, world: World, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
-        check_photons(kind, places)
-        places, n = np.ascontiguousarray(places, np.float32), places.shape[1]
+    def transport(self, world: World, kind: int, places: np.ndarray, items: np.ndarray, key: np.ndarray) -> Singles:
+        check_photons(kind, places, items)
+        places, items, n = np.ascontiguousarray(places, np.float32), np.ascontiguousarray(items, np.uint32), len(items)
         numbers, values = np.empty((3, MOST_CRYSTALS * n), np.int32), np.empty((2, MOST_CRYSTALS * n), np.float32)
         lost_kev = np.empty(n, np.float32)
-        arrays = _pointers(places, world.tables, world.detector.geometry, world.mu_map, numbers, values, lost_kev)
+        tables = world.tables, world.detector.geometry, world.mu_map
+        arrays = _pointers(places, items, *tables, numbers, values, lost_kev)
         count = self._library.trio_transport(*arrays, n, kind, *_pointers(key, world.layout))
         return singles_from(numbers[:, :count], values[:, :count], lost_kev)
 

@@ -52,3 +52,11 @@ def step_of(shape: tuple[int, ...], scale: float, floor: float, strength: float)
 def footprint_voxels(rows: np.ndarray, voxels: int) -> np.ndarray:
     """About how many of a grid's voxels each footprint touches."""
     return np.minimum(4 / 3 * math.pi * FOOTPRINT_SIGMAS**3 * rows[3:6].prod(axis=0, dtype=float), voxels)
+
+
+def planes_in_reach(rows: np.ndarray, planes: int) -> slice:
+    """Return those of a grid's z planes that any of the (10, N) rows' footprints can touch, with one to spare."""
+    reach = FOOTPRINT_SIGMAS * rows[5] + 1
+    low = np.fmin.reduce(rows[2] - reach, initial=planes)
+    high = np.fmax.reduce(rows[2] + reach + 1, initial=low)
+    return slice(*np.clip([low, high], 0, planes).astype(int).tolist())

@@ -110,8 +110,8 @@ def check_transport(backend: "Backend", reference: "Backend") -> None:
         world = world_of(scanner, body, rough_tables(scanner, body.most_per_cm))
         in_crystals = kind == Decay.LUTETIUM
         places = scanner.geometry.random_points(rng, 300) if in_crystals else rng.uniform(-8, 8, (3, 300))
-        key, sums = new_key(rng), []
-        for singles in (each.transport(world, kind, places, key) for each in (backend, reference)):
+        items, key, sums = rng.integers(0, 2**32, 300, np.uint32), new_key(rng), []
+        for singles in (each.transport(world, kind, places, items, key) for each in (backend, reference)):
             columns = singles.energy_kev, singles.time_ps, singles.clean, singles.crystal
             sums.append(np.column_stack([*(np.bincount(singles.decay, c, 300) for c in columns), singles.lost_kev]))
         _expect(f"the transport of {kind.name.lower()}", sums[0], sums[1], 0.5)

@@ -13,6 +13,7 @@ from ..physics.electrons import radiated_per_kev
 from ..physics.mu_map import WATER_PER_CM
 from ..values.errors import InputError
 from ..values.scanner import Scanner
+from ..values.streams import Streams
 from .detector import DETECTOR, Detector, detector_of
 
 MOST_CRYSTALS = 12
@@ -73,14 +74,21 @@ def world_of(scanner: Scanner, body: Body, tables: np.ndarray | None = None) -> 
     )
 
 
-def check_photons(kind: int, places: np.ndarray) -> None:
-    """The kernels index their tables by the energy."""
+def check_photons(kind: int, places: np.ndarray, items: np.ndarray) -> None:
+    """The kernels index their tables by the energy, and trust the arrays' lengths."""
+    if items.shape != places.shape[1:]:
+        raise ValueError("each decay needs one item")
     if len(places) != (7 if kind == GIVEN_PHOTON else 3) or not (places[6:] < materials.MOST_KEV).all():
         raise ValueError(f"a given photon has a place, a direction, and an energy under {materials.MOST_KEV} keV")
 
 
 def new_key(rng: np.random.Generator) -> np.ndarray:
     return rng.integers(0, 2**32, 2, np.uint32).view(KEY)
+
+
+def key_of(stream: Streams) -> np.ndarray:
+    """Return the transport's key that stands for one stream."""
+    return stream.state.view(KEY)
 
 
 def singles_from(numbers: np.ndarray, values: np.ndarray, lost_kev: np.ndarray) -> Singles:

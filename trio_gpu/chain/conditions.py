@@ -88,7 +88,6 @@ class RunPlan:
     raw: bool  # a detector's raw view
     held_rows: int | None
     is_a_trial: bool = False
-    seed: int = 0  # of its smearing, beside the option's
     text_ids: dict[str, int] = field(default_factory=dict)  # the reader fills it in as it goes
 
     @property

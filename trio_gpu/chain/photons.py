@@ -1,9 +1,6 @@
 """The first steps: from a run's rows to calibrated photons, in the order of their times or of their ids."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
-
-import numpy as np
 
 from ..checks.watch import Watch
 from ..coincidences import steps
@@ -38,16 +35,16 @@ def _grouping(conditions: Conditions, plan: RunPlan, kind: HitKind) -> Grouping:
             f"{where}: its rows are Geant4 steps with no {kind.missing_ids}, so those within "
             f"{steps.joining_mm(scanner):.0f} mm and {steps.JOINING_PS} ps were joined into one photon"
         )
-    rng = np.random.default_rng([options.seed, plan.seed]) if options.smear or by_block else None
+    seed = options.seed if options.smear or by_block else None
     isotope = conditions.isotope
     prompt_kev = least_prompt_kev(isotope, scanner) if isotope and isotope.prompt_kev else None
-    return Grouping(scanner, kind, account, options.window_ps, options.energy_window_kev, rng, by_block, prompt_kev)
+    return Grouping(scanner, kind, account, options.window_ps, options.energy_window_kev, seed, by_block, prompt_kev)
 
 
 class PhotonChain:
     """Photons with ids come in whole decays, cut by energy. The others pass the `watch`, and are not yet cut."""
 
-    KEPT = ("_clocks", "_calibrations", "_order", "_clusters", "_order_after_blur", "_random_state", "watch")
+    KEPT = ("_clocks", "_calibrations", "_order", "_clusters", "_order_after_blur", "watch")
 
     def __init__(self, conditions: Conditions, plan: RunPlan, backend: str = "auto", threads: int | None = 1) -> None:
         assert plan.kind is not None
@@ -70,15 +67,6 @@ class PhotonChain:
         self.watch = Watch(scanner, plan.where, self._account)
 
     @property
-    def _random_state(self) -> Any:
-        return self.grouping.rng and self.grouping.rng.bit_generator.state
-
-    @_random_state.setter
-    def _random_state(self, state: Any) -> None:
-        if self.grouping.rng:
-            self.grouping.rng.bit_generator.state = state
-
-    @property
     def joins_by_photon(self) -> bool:
         """Whether its hits are a simulation's whole photons, which no scanner would report."""
         return self._kind.stage != Stage.SINGLES and not self.grouping.by_block
@@ -96,7 +84,7 @@ class PhotonChain:
         photons = (
             photons_by_time(hits, grouping) for hits in self._clusters.push(self._order.push(blocks, ends), ends)
         )
-        return self._order_after_blur.push(map(grouping.blurred, photons), ends) if grouping.rng else photons
+        return self._order_after_blur.push(map(grouping.blurred, photons), ends) if grouping.smears else photons
 
     def push(self, sources: Sequence[Iterable[Hits]], ends: bool) -> Iterator[Hits]:
         """`sources` has the blocks of each of the plan's sources."""

@@ -21,7 +21,7 @@ _LONGEST_DELAY_PS = 1e7  # seventy lifetimes of o-Ps: not even a prompt photon c
 
 @dataclass(frozen=True)
 class Grouping:
-    """How the hits of one id space are read. `rng` is there if they are to be smeared.
+    """How the hits of one id space are read. `smear_seed` is there if they are to be smeared.
 
     Steps are joined by photon, or `by_block` as the scanner would read them out.
     """
@@ -31,7 +31,7 @@ class Grouping:
     account: Account
     window_ps: float | None = None
     energy_window_kev: tuple[float, float] | None = None
-    rng: np.random.Generator | None = None
+    smear_seed: int | None = None
     by_block: bool = False
     least_prompt_kev: float | None = None  # of an isotope with prompt photons
 
@@ -40,9 +40,13 @@ class Grouping:
         return self.window_ps or default_window_ps(self.scanner)
 
     @property
+    def smears(self) -> bool:
+        return self.smear_seed is not None
+
+    @property
     def are_as_recorded(self) -> bool:
         """Whether the hits are a detector's own singles, which have not been smeared or cut by energy here."""
-        return self.kind.stage == Stage.SINGLES and not (self.kind.unblurred or self.rng or self.energy_window_kev)
+        return self.kind.stage == Stage.SINGLES and not (self.kind.unblurred or self.smears or self.energy_window_kev)
 
     def owners(self, hits: Hits, decay: np.ndarray) -> np.ndarray:
         """Each step's photon."""
@@ -56,12 +60,12 @@ class Grouping:
         return steps.annihilation_photons(steps.joined(hits, photon), self.account)
 
     def blurred(self, hits: Hits) -> Hits:
-        return smeared(hits, self.scanner, self.rng, self.account) if self.rng else hits
+        return hits if self.smear_seed is None else smeared(hits, self.scanner, self.smear_seed, self.account)
 
     def accepted(self, hits: Hits, with_prompts: bool = False) -> Hits:
         if self.energy_window_kev:
             return within_energies(hits, *self.energy_window_kev, "", self.account)
-        low = threshold_for(self.scanner) if self.rng else -math.inf
+        low = threshold_for(self.scanner) if self.smears else -math.inf
         high = highest_annihilation_kev(self.scanner) if self.kind.raw and not with_prompts else math.inf
         if math.isinf(low) and math.isinf(high):
             return hits

@@ -4,17 +4,27 @@ import math
 
 import numpy as np
 
-from ..physics import detector
 from ..values.account import Account
 from ..values.hits import Hits, label, with_columns
-from ..values.scanner import ELECTRON_KEV, Scanner
+from ..values.scanner import ELECTRON_KEV, Scanner, time_sigma_at
+from ..values.streams import Streams, streams_for
 from ..values.vertices import NO_TIME
 
 
-def smeared(hits: Hits, scanner: Scanner, rng: np.random.Generator, account: Account) -> Hits:
-    """With blurred times and energies. Hits that lie in the scanner's crystals move to their centres."""
-    late = detector.smear_time(rng, scanner, label(hits, "fraction_ps"), hits.energy_kev).astype(np.float32)
-    energy = detector.smear_energy(rng, scanner, np.maximum(hits.energy_kev, 0)).astype(np.float32)
+def _streams_of(hits: Hits, seed: int) -> Streams:
+    """Return each hit's stream, keyed by what the hit is. The files and blocks that it came in have no say."""
+    places = (np.asarray(axis, np.float32) for axis in (hits.x_mm, hits.y_mm, hits.z_mm))
+    return streams_for(
+        "smear", seed, hits.time_ps, np.asarray(hits.energy_kev, np.float32), *places, label(hits, "event")
+    )
+
+
+def smeared(hits: Hits, scanner: Scanner, seed: int, account: Account) -> Hits:
+    """Return the hits with blurred times and energies. Those that lie in the scanner's crystals move to their centres."""
+    time_noise, energy_noise = _streams_of(hits, seed).normals("blur", 2)
+    late = (label(hits, "fraction_ps") + time_sigma_at(scanner, hits.energy_kev) * time_noise).astype(np.float32)
+    exact_kev = np.maximum(hits.energy_kev, 0)
+    energy = (exact_kev + scanner.energy_eta * np.sqrt(exact_kev) * energy_noise).astype(np.float32)
     whole = np.floor(np.nan_to_num(late))
     time = np.where(hits.time_ps == NO_TIME, NO_TIME, hits.time_ps + whole.astype(np.int64))
     at = hits.position_mm.T

@@ -15,10 +15,11 @@ from ..values.account import Account
 from ..values.errors import InputError, need
 from ..values.placement import Placement
 from ..values.progress import checkpoint
+from .activity import Activity
 from .consistency import Mixture, Rival, Verdict, leaning, mirrorings, mixture_of
 from .lattice import rebinned, sampled, spanning
 from .model import Model, coarse_grid, first_models, rough_image, with_simulation
-from .monte_carlo import Activity, MonteCarlo
+from .monte_carlo import MonteCarlo
 from .options import ImageOptions
 from .projections import Projections
 from .samples import Acquired, Sample
@@ -45,7 +46,8 @@ class Simulator:
     def model(self, body: Body, most: int) -> Model:
         """Of the pairs in that body, with up to so many simulated."""
         monte_carlo = MonteCarlo(self.acquired, body, self.threshold_kev, self.options)
-        places_mm = self.pairs.events.position_mm[:: 1 + len(self.pairs.events) // 50_000]
+        pairs = self.pairs.events
+        places_mm = pairs.position_mm[pairs.uniform("extent") < 50_000 / len(pairs)]
         low, high = np.quantile(places_mm, [0.1, 0.9], axis=0)
         margin_mm = (high - low) * (0.6 if body.is_air else 0.2) + 10
         around = spanning(np.array([low - margin_mm, high + margin_mm]), 1, 1000)

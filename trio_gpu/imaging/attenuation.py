@@ -150,5 +150,6 @@ def survivals(
     is_worked_out[_on_every_other(mu_per_cm.shape)] = True
     voxels = np.flatnonzero(is_worked_out)
     parts = [voxels[part] for part in slices(len(voxels), 256)]
-    shares[:, is_worked_out] = np.maximum(np.hstack(list(in_steps(of_voxels, parts, options, "attenuation"))), 1e-12)
+    worked_out = np.hstack(list(in_steps(of_voxels, parts, len(parts), options, "attenuation")))
+    shares[:, is_worked_out] = np.maximum(worked_out, 1e-12)
     return [np.where(is_worked_out, each, _filled_in(each.copy())) for each in shares]

@@ -9,15 +9,17 @@ from ..checks.spectrum import EDGES_KEV
 from ..fit.probability import chi2_limit
 from ..values.account import CALIBRATE, Account
 from ..values.errors import need
+from ..values.rows import spread
 from ..values.scanner import ELECTRON_KEV
+from .activity import Activity
 from .listmode import Term, measured
 from .model import CROSSTALK, Model, with_crosstalk
-from .monte_carlo import CHUNK, Activity
+from .monte_carlo import FEWEST_DECAYS
 
 _MATTERS, _SIGNIFICANT = 0.05, 4  # a change of the result, and the standard errors by which it must be passed
 _SCATTER_SHARE = 0.2  # of a body's events, so that a quarter more scatter moves a result by 5%
 _BAND_KEV, _FEWEST = 90, 300  # below the photopeak; and events for any comparison
-_SIMULATED_PAIRS, _MOST_CHUNKS = 5000, 12
+_SIMULATED_PAIRS, _MOST_DECAYS = 6000, 400_000
 _MIDDLES_KEV = (EDGES_KEV[1:] + EDGES_KEV[:-1]) / 2
 
 
@@ -79,7 +81,8 @@ def compare_chi2(triples: Model, account: Account) -> None:
 def _pairs_kept(spectrum: np.ndarray, sigma_kev: float, window_kev: np.ndarray) -> Measured | None:
     """The share of the pairs with both photons in the photopeak that the selection's window keeps."""
     counts = np.rint(spectrum * min(30_000 / spectrum.sum(), 1)).astype(int)
-    energy_kev = np.repeat(_MIDDLES_KEV, counts) + np.random.default_rng(0).uniform(-2, 2, counts.sum())
+    in_bin, rank = spread(0 * counts, counts)
+    energy_kev = EDGES_KEV[in_bin] + np.diff(EDGES_KEV)[in_bin] * (rank + 0.5) / counts[in_bin]
     if (peak := peak_near(energy_kev, ELECTRON_KEV, 2 * sigma_kev, sigma_kev)) is None:
         return None
     below = need("scipy.special", "image").ndtr
@@ -104,16 +107,17 @@ def _scatter(prompt: np.ndarray, delayed: np.ndarray, sigma_kev: float) -> Measu
 def _simulated_spectrum(pairs: Model, triples: Model | None) -> np.ndarray:
     """Three-photon decays are simulated in proportion, if they are many enough to show."""
     two_photon, monte_carlo = Activity([(pairs.activity, pairs.grid)]), pairs.monte_carlo
-    per_chunk = CHUNK * pairs.genuine_count / pairs.sample.share / two_photon.total
-    chunks = min(math.ceil(_SIMULATED_PAIRS / per_chunk), _MOST_CHUNKS)
-    spectrum = monte_carlo.spectrum(two_photon, 2, chunks).astype(float)
+    pairs_per_decay = pairs.genuine_count / pairs.sample.share / two_photon.total
+    decays = float(np.clip(_SIMULATED_PAIRS / pairs_per_decay, FEWEST_DECAYS, _MOST_DECAYS))
+    spectrum = monte_carlo.spectrum(two_photon, 2, decays).astype(float)
     if triples and (ratio := float(triples.activity.sum()) / two_photon.total) > 0.02:
-        three_photon, fewer = Activity([(triples.activity, triples.grid)]), min(math.ceil(chunks * ratio), _MOST_CHUNKS)
+        three_photon = Activity([(triples.activity, triples.grid)])
+        fewer = float(np.clip(decays * ratio, FEWEST_DECAYS, _MOST_DECAYS))
         if (
             CROSSTALK[2] not in pairs.others
         ):  # so the pairs that three-photon decays gave were taken for two-photon ones
             spectrum *= with_crosstalk(pairs, three_photon).genuine_count / pairs.genuine_count
-        spectrum += monte_carlo.spectrum(three_photon, 3, fewer) * chunks * ratio / fewer
+        spectrum += monte_carlo.spectrum(three_photon, 3, fewer) * decays * ratio / fewer
     return spectrum
 
 

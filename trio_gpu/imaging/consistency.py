@@ -112,19 +112,19 @@ def _cells(position_mm: np.ndarray, is_rarer: np.ndarray) -> np.ndarray:
     return np.unique(keys(position_mm, cell_mm), return_inverse=True)[1]
 
 
-def _drawn(model: Model, most: int, rng: np.random.Generator) -> Term:
+def _drawn(model: Model, most: int) -> Term:
     """The pairs that the model expects, by their weights."""
     expected = join_terms([model.genuine, *model.others.values()])
     full_weight = max(float(np.quantile(model.genuine.weight, 0.9)), expected.weight.sum() / most)
-    times = np.floor(np.maximum(expected.weight, 0) / full_weight + rng.random(len(expected.weight))).astype(int)
+    times = np.floor(np.maximum(expected.weight, 0) / full_weight + expected.events.uniform("mixture")).astype(int)
     return expected[np.repeat(np.arange(len(times)), times)]
 
 
 def mixture_of(model: Model, most: int) -> Mixture:
-    """Of a model of pairs, with up to `most` of each kind."""
-    rng, measured = np.random.default_rng(0), model.sample.events
-    simulated = _drawn(model, most, rng)
-    measured = measured[rng.choice(len(measured), most, replace=False)] if len(measured) > most else measured
+    """Of a model of pairs, with up to about `most` of each kind."""
+    measured, simulated = model.sample.events, _drawn(model, most)
+    if len(measured) > most:
+        measured = measured[measured.uniform("measured share") < most / len(measured)]
     position_mm = np.concatenate([measured.position_mm, simulated.events.position_mm])
     direction = np.concatenate([_directions(measured), _directions(simulated.events)])
     is_measured = np.arange(len(position_mm)) < len(measured)

@@ -57,7 +57,7 @@ def _chances(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
     for number, node in enumerate(nodes.T):
         checkpoint()
         rays[:3] = (node + scanner.geometry.envelope.centre_mm)[:, None]
-        met = backend.transport(world, GIVEN_PHOTON, rays, key)
+        met = backend.transport(world, GIVEN_PHOTON, rays, np.arange(rays.shape[1]), key)
         recorded[number, met.decay] = 1 if chances is None else chances[met.crystal]
         reached_mm = node[2] + directions[2] * flight_to_radius(node, directions, scanner.radius_mm)
         in_ring[number] = np.abs(reached_mm) < scanner.length_mm / 2

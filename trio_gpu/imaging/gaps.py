@@ -15,11 +15,12 @@ from ..physics.body import AIR
 from ..values.errors import InputError, need
 from ..values.grid import Grid
 from ..values.scanner import ELECTRON_KEV, Scanner
-from .monte_carlo import Activity, MonteCarlo
+from .activity import Activity
+from .monte_carlo import MonteCarlo
 from .options import ImageOptions
 from .samples import Acquired
 
-_CHUNKS = 48  # of decays: three million photons
+_DECAYS = 1_500_000
 _ANGLES, _MOST_PLACES = 192, 1500
 _BINS_PER_RADIUS = 256
 _TREND_SIGMA_BINS = _BINS_PER_RADIUS / 10  # half the way between two of coverage.py's nodes
@@ -34,7 +35,7 @@ def _photopeak_hits_mm(scanner: Scanner) -> np.ndarray:
     source = Grid.covering((radius_mm / 2, radius_mm / 2, scanner.length_mm / 2), radius_mm / 8, centre_mm)
     lowest_kev = max(ELECTRON_KEV - 3 * scanner.energy_eta * ELECTRON_KEV**0.5, 100)
     monte_carlo = MonteCarlo(Acquired(scanner), AIR, lowest_kev, ImageOptions())
-    hits_mm = monte_carlo.hits_mm(Activity([(np.ones(source.shape[::-1]), source)]), _CHUNKS)
+    hits_mm = monte_carlo.hits_mm(Activity([(np.ones(source.shape[::-1]), source)]), _DECAYS)
     if not hits_mm.size:
         raise InputError("the scanner records no 511 keV photon from its middle, so it sees no pairs", "scanner")
     return hits_mm - np.array(centre_mm, np.float32)[:, None]

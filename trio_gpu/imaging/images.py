@@ -18,13 +18,14 @@ from ..values.image import Image
 from ..values.progress import progress_bar
 from ..values.vertices import Vertices
 from . import mlem
+from .activity import Activity
 from .alignment import Simulator, aligned
 from .comparison import compare_chi2, compare_spectra
 from .field import Extent, field_of_view
 from .listmode import Gaussians, good_vertices, join_gaussians
 from .map_checks import check_map, check_overlap
 from .model import Model, coarse_grid, first_models, matched, rough_model, to_simulate, with_crosstalk
-from .monte_carlo import Activity, MonteCarlo
+from .monte_carlo import MonteCarlo
 from .options import ImageOptions
 from .report import report
 from .samples import Acquired, Sample, pair_sample, triple_sample

@@ -9,6 +9,7 @@ from ..physics.detector import difference_sigma_ps
 from ..simulation.positrons import WATER_LIFETIME_PS, lifetimes_ps
 from ..values.errors import need
 from ..values.scanner import Scanner
+from ..values.streams import Streams
 
 _MEANS_PS = np.array([10, 125, 400, 1000, 2500, 8000, 30_000, 100_000.0])
 _FEWEST_PROMPTS = 500
@@ -33,8 +34,9 @@ def lifetime_shares(histogram: np.ndarray | None, scanner: Scanner) -> np.ndarra
     return counts / counts.sum() if counts[_MEANS_PS < 5000].sum() > _FEWEST_PROMPTS else None
 
 
-def drawn_lifetimes_ps(shares: np.ndarray | None, photons: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def drawn_lifetimes_ps(shares: np.ndarray | None, photons: np.ndarray, streams: Streams) -> np.ndarray:
     """With no shares, they are water's."""
     if shares is None:
-        return lifetimes_ps(photons, WATER_LIFETIME_PS, rng)
-    return rng.choice(_MEANS_PS, len(photons), p=shares) * rng.standard_exponential(len(photons))
+        return lifetimes_ps(photons, WATER_LIFETIME_PS, streams)
+    component = np.cumsum(shares)[:-1].searchsorted(streams.uniform("way"))
+    return _MEANS_PS[component] * streams.exponential("lifetime")

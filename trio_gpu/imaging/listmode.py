@@ -11,7 +11,9 @@ from ..fit.probability import chi2_limit
 from ..values.account import Account
 from ..values.grid import Grid
 from ..values.pairs import Pairs
+from ..values.rows import ranks_in_runs
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
+from ..values.streams import streams_for
 from ..values.threads import map_in_order, slices
 from ..values.vertices import Status, Vertices, count_statuses
 
@@ -23,15 +25,29 @@ class Gaussians:
     position_mm: np.ndarray  # (N, 3)
     terms_mm2: np.ndarray  # (N, 6): the covariance's xx, xy, xz, yy, yz and zz
     chi2: np.ndarray | None = None  # of a triple's fit
+    identity: np.ndarray | None = None  # uint32, which rounding cannot change: of a pair's time, or a simulated decay
 
     def __len__(self) -> int:
         return len(self.position_mm)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Gaussians":
-        chi2 = None if self.chi2 is None else self.chi2[rows]
+        chi2, identity = (None if column is None else column[rows] for column in (self.chi2, self.identity))
         if isinstance(rows, np.ndarray) and rows.dtype == bool:  # several times quicker than indexing by it
-            return Gaussians(self.position_mm.compress(rows, axis=0), self.terms_mm2.compress(rows, axis=0), chi2)
-        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], chi2)
+            return Gaussians(self.position_mm.compress(rows, 0), self.terms_mm2.compress(rows, 0), chi2, identity)
+        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], chi2, identity)
+
+    def uniform(self, purpose: str) -> np.ndarray:
+        """Return (N,) random numbers from 0 to 1. An event keeps its own, whichever other events there are.
+
+        A measured triple has no identity. It is known by its cubic millimetre, and its rank among those in that.
+        """
+        if self.identity is not None:
+            return streams_for(self.identity).uniform(purpose)
+        cube = streams_for(*np.floor(self.position_mm.T + 0.5))
+        order = np.argsort(cube.state, kind="stable")
+        rank = np.empty(len(self), np.int64)
+        rank[order] = ranks_in_runs(cube.state[order])
+        return cube.split(rank).uniform(purpose)
 
     @property
     def covariance_mm2(self) -> np.ndarray:
@@ -52,8 +68,13 @@ def join_gaussians(parts: Iterable[Gaussians]) -> Gaussians:
         np.concatenate([p.position_mm for p in parts]),
         np.concatenate([p.terms_mm2 for p in parts]),
     )
-    chi2 = np.concatenate([np.empty(0, np.float32), *(p.chi2 for p in parts if p.chi2 is not None)])
-    return Gaussians(position_mm, terms_mm2, chi2 if len(chi2) == len(position_mm) else None)
+
+    def of_all(columns: list[np.ndarray | None], dtype: type) -> np.ndarray | None:
+        joined = np.concatenate([np.empty(0, dtype), *(column for column in columns if column is not None)])
+        return joined if len(joined) == len(position_mm) else None
+
+    chi2, identity = of_all([p.chi2 for p in parts], np.float32), of_all([p.identity for p in parts], np.uint32)
+    return Gaussians(position_mm, terms_mm2, chi2, identity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +99,13 @@ class Term:
 
     def scaled(self, factor: np.ndarray | float) -> "Term":
         return replace(self, weight=(self.weight * factor).astype(np.float32))
+
+    def thinned(self, share: float, purpose: str) -> "Term":
+        """Return a random share of the events, weighted to stand for all. With a share of 1 or more, return all."""
+        if share >= 1:
+            return self
+        kept = self[self.events.uniform(purpose) < share]
+        return kept.scaled(len(self.events) / max(len(kept.events), 1))
 
     def within(self, grid: Grid) -> "Term":
         return self[grid.holds(self.events.position_mm)]
@@ -147,6 +175,7 @@ def _pair_terms(pairs: Pairs, scanner: Scanner) -> np.ndarray:
 
 def pair_gaussians(pairs: Pairs, scanner: Scanner, threads: int = 1) -> Gaussians:
     def of_part(rows: slice) -> Gaussians:
-        return Gaussians(pair_positions(pairs[rows]), _pair_terms(pairs[rows], scanner))
+        part = pairs[rows]
+        return Gaussians(pair_positions(part), _pair_terms(part, scanner), identity=part.scramble)
 
     return join_gaussians(map_in_order(of_part, slices(len(pairs), 1 << 14), threads))

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from .. import backends
 from ..backends.projection import Estimate
 from ..values.grid import Grid
+from ..values.rows import ranks_in_runs
+from ..values.streams import streams_for
 from ..values.threads import slices
 from .listmode import Gaussians
 
@@ -63,10 +66,31 @@ def reciprocal(expectations: np.ndarray) -> np.ndarray:
     return (expectations > 1e-30) / np.maximum(expectations, np.float32(1e-30))
 
 
+def _cells(rows: np.ndarray) -> np.ndarray:
+    """Return (xyz, N) int16: the cube of _CELL_VOXELS in which each of the rows' events lies."""
+    return np.floor(rows[:3] / _CELL_VOXELS).astype(np.int16)
+
+
+def _dealt(cells: np.ndarray, hands: int, purpose: str) -> np.ndarray:
+    """Return which of so many hands each event goes to. The events are sorted by their (xyz, N) cells.
+
+    They are dealt out in turn, so that each hand covers the whole image evenly. The deal starts anew in each cell, at
+    a random hand. So one event more or less, as rounding may give, changes no other cell's.
+    """
+    x, y, z = cells.astype(np.int64)
+    cell = (z << 32) + (y << 16) + x
+    rank = ranks_in_runs(cell)
+    starts = np.flatnonzero(rank == 0)
+    first_hand = streams_for(purpose, cell[starts]).words() % hands
+    return (rank + np.repeat(first_hand, np.diff(starts, append=len(rank)))) % hands
+
+
 def in_subsets(rows: np.ndarray, subsets: int) -> list[np.ndarray]:
-    """Sorted by place, for the cache's sake, and dealt out in turn so that each subset covers the whole."""
-    order = np.lexsort((rows[:3] // _CELL_VOXELS).astype(np.int16))
-    return [rows.take(order[k::subsets], axis=1) for k in range(subsets)]
+    """Return each subset's (10, n) rows. They are sorted by place, for the cache's sake."""
+    cells = _cells(rows)
+    order = np.lexsort(cells)
+    subset = _dealt(cells.take(order, axis=1), subsets, "subset")
+    return [rows.take(order[subset == k], axis=1) for k in range(subsets)]
 
 
 @dataclass(frozen=True)
@@ -78,12 +102,23 @@ class Likelihood:
     start: np.ndarray | None = None  # a first guess, in place of an even image
     drafts: int = 0  # so many first iterations may each take another share of every subset
 
+    @property
+    def _shares(self) -> int:
+        mean_events = sum(rows.shape[1] for rows in self.subsets) // len(self.subsets)
+        return min(self.drafts, mean_events // _FEWEST_IN_DRAFT)
+
+    @cached_property
+    def _share_of_events(self) -> list[np.ndarray]:
+        return [_dealt(_cells(rows), self._shares, f"draft {k}").astype("i4") for k, rows in enumerate(self.subsets)]
+
     def drafted(self, number: int) -> list[np.ndarray] | None:
-        """The subsets of that iteration, if they are not the whole ones."""
-        shares = min(self.drafts, self.subsets[0].shape[1] // _FEWEST_IN_DRAFT)
-        if number > self.drafts or shares < 2:
+        """Return the subsets of that iteration, if they are not the whole ones."""
+        if number > self.drafts or self._shares < 2:
             return None
-        return [np.ascontiguousarray(rows[:, number % shares :: shares]) for rows in self.subsets]
+        return [
+            rows.compress(share == number % self._shares, axis=1)
+            for rows, share in zip(self.subsets, self._share_of_events, strict=True)
+        ]
 
 
 class Iteration(NamedTuple):

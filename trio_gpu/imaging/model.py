@@ -13,10 +13,11 @@ from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.progress import checkpoint
 from . import mlem
+from .activity import Activity
 from .attenuation import survivals
 from .lattice import filled_mm3, histogram, rebinned, resampled, sampled, smoothed, spanning, summed, voxel_of
 from .listmode import Gaussians, Term, join_terms
-from .monte_carlo import Activity, MonteCarlo
+from .monte_carlo import MonteCarlo
 from .samples import Sample
 from .sensitivity import ripple, sensitivity
 
@@ -185,10 +186,12 @@ def with_crosstalk(model: Model, other: Activity) -> Model:
 
 
 def rough_image(model: Model, iterations: int) -> Activity:
-    stride, options = 1 + len(model.sample.events) // ROUGH_EVENTS, model.monte_carlo.options
-    rows = mlem.rows_of(model.sample.events[::stride], model.grid, model)
+    events, options = model.sample.events, model.monte_carlo.options
+    if len(events) >= ROUGH_EVENTS:
+        events = events[events.uniform("rough image") < 1 / (1 + len(events) // ROUGH_EVENTS)]
+    rows = mlem.rows_of(events, model.grid, model)
     subsets = mlem.in_subsets(rows, int(np.clip(rows.shape[1] // 5000, 1, 4)))
-    likelihood = mlem.Likelihood(subsets, model.chance / stride)
+    likelihood = mlem.Likelihood(subsets, model.chance * (len(events) / len(model.sample.events)))
     image = mlem.maximise(likelihood, iterations // len(subsets), 0.01, options.backend, options.threads)
     return Activity([(image, model.grid)])
 

@@ -1,13 +1,14 @@
 """Simulate decays from an image, and select them as the data were."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .. import backends
 from ..backends.world import world_of
 from ..checks.spectrum import partner_spectrum
 from ..coincidences.pieces import Piece
@@ -15,61 +16,36 @@ from ..coincidences.sorter import Sorter
 from ..coincidences.triples import triples_by_id
 from ..fit.prompts import least_prompt_kev
 from ..fit.solver import Fit
-from ..physics.body import AIR, MATTER_PER_CM, Body
-from ..simulation.detection import Decays, Detection
+from ..physics.body import Body
+from ..simulation.detection import MOST_DECAYS, Decays, Detection
 from ..simulation.nuclei import NO_POSITRON, Nuclei, drawn_branches
 from ..simulation.truth import averaged
 from ..values.account import Account
-from ..values.events import TRUTH, Kind
+from ..values.events import Kind
 from ..values.grid import Grid
 from ..values.hits import Hits, with_columns
-from ..values.isotopes import Isotope
+from ..values.isotopes import Branch, Isotope
 from ..values.selection import Selection
+from ..values.streams import Streams, streams_for
 from ..values.vertices import Status
-from .lattice import rebinned
+from .activity import Activity, Batch
 from .lifetimes import drawn_lifetimes_ps, lifetime_shares
 from .listmode import Gaussians, Term, join_terms, pair_gaussians, terms_of
 from .options import ImageOptions, in_steps
 from .samples import NAMES, Acquired, live_fractions
 
-CHUNK = 32_768  # decays from one random stream
+_T = TypeVar("_T")
+FEWEST_DECAYS = 32_768  # of any one simulation
 
 
-def _into_matter(places: np.ndarray, body: Body, blur_mm: float, rng: np.random.Generator) -> None:
-    """Positrons annihilate in matter, so decays that an image's blur has put just outside the body go back into it."""
-    astray = np.flatnonzero(body.per_cm(*places) <= MATTER_PER_CM)
-    for sigma_mm in np.linspace(0.3, 1, 8, dtype=np.float32) * np.float32(blur_mm):
-        tried = places[:, astray] + sigma_mm * rng.standard_normal((3, len(astray)), np.float32)
-        inside = body.per_cm(*tried) > MATTER_PER_CM
-        places[:, astray[inside]], astray = tried[:, inside], astray[~inside]
+def _simulated_branches(isotope: Isotope | None) -> list[Branch]:
+    """Return the isotope's branches that can make a coincidence, or none if it has no prompt photons.
 
-
-class Activity:
-    """(z, y, x) volumes of decays, which add up. With a `body`, the decays keep within its edge."""
-
-    def __init__(self, parts: Sequence[tuple[np.ndarray, Grid]], body: Body = AIR) -> None:
-        self.parts, self.body = parts, body
-        self._cumulative = np.cumsum(np.concatenate([volume.ravel() for volume, _ in parts]), dtype=float)
-        self.total = float(self._cumulative[-1])
-
-    def on(self, grid: Grid) -> np.ndarray:
-        return np.sum([rebinned(volume, own, grid) for volume, own in self.parts], axis=0)
-
-    def places(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """(3, n). The draws are sorted, which makes the search quick."""
-        rising = np.cumsum(rng.standard_exponential(n + 1))  # over their sum, these are sorted uniform draws
-        voxel, found = self._cumulative.searchsorted(rising[:-1] * (self.total / rising[-1])), []
-        for _, grid in self.parts:
-            mine, voxel = voxel[voxel < grid.voxels], voxel[voxel >= grid.voxels] - grid.voxels
-            line, x = np.divmod(mine.astype(np.uint32), np.uint32(grid.shape[0]))
-            z, y = np.divmod(line, np.uint32(grid.shape[1]))
-            index = np.array([x, y, z], np.float32)
-            index += rng.random(index.shape, np.float32) - 0.5
-            found.append(index * grid.voxel_mm + grid.first_mm[:, None].astype(np.float32))
-        places = np.concatenate(found, axis=1)
-        if not self.body.is_air:
-            _into_matter(places, self.body, max(self.parts[0][1].voxel_mm, 3), rng)
-        return places
+    A lone photon makes none, and the delayed windows hold what it does by chance.
+    """
+    if isotope is None or not isotope.prompt_kev:
+        return []
+    return [branch for branch in isotope.branches if branch.end_kev or len(branch.prompts_kev) > 1]
 
 
 @dataclass
@@ -86,6 +62,7 @@ class MonteCarlo:
         world = world_of(data.scanner, self.body)
         live = live_fractions(data)
         self._detection = Detection(data.scanner, world, self.threshold_kev, backend, True, live, data.isotope)
+        self._branches = _simulated_branches(data.isotope)
         self._lifetime_shares = lifetime_shares(data.reduced.prompt_lags, data.scanner)
         cuts: dict[str, Any] = {"min_probability": data.min_probability, "selection": data.selection}
         self._fit = Fit(data.scanner, "trio", backend, 1, **cuts, block_readout=data.block_readout)
@@ -98,13 +75,14 @@ class MonteCarlo:
             self._mu_per_cm = grid, averaged(self.body.per_cm, grid)
         return self._mu_per_cm[1]
 
-    def _pairs(self, hits: Hits) -> list[Term]:
+    def _pairs(self, hits: Hits, decays: Decays) -> list[Term]:
         rows, pairs = self._sorter.prompt_pairs(hits, 0)
-        origin = np.column_stack([hits.labels[name][rows[:, 0]] for name in TRUTH])
+        decay = hits.labels["true_decay"][rows[:, 0]]
+        events = replace(pair_gaussians(pairs, self.acquired.scanner), identity=decays.streams[decay].words())
         clean = hits.labels["true_clean"][rows].all(axis=1)
-        return [Term(pair_gaussians(pairs, self.acquired.scanner), np.ones(len(rows), np.float32), origin, clean)]
+        return [Term(events, np.ones(len(rows), np.float32), decays.place_mm.T[decay], clean)]
 
-    def _triples(self, hits: Hits) -> list[Term]:
+    def _triples(self, hits: Hits, decays: Decays) -> list[Term]:
         if self.acquired.windowed and len(hits):
             found = self._sorter.sort(Piece(hits, slice(0, len(hits))))
             fitted = [(found.events, found.vertices)]
@@ -113,63 +91,84 @@ class MonteCarlo:
                 hits = hits[hits.energy_kev <= least_prompt_kev(isotope, self.acquired.scanner)]
             by_decay = with_columns(hits, decay=hits.labels["true_decay"])
             fitted = [(events, self._fit(*events.arrays)) for events in triples_by_id([by_decay], Account())]
-        return [
-            Term(
-                Gaussians(vertices.position_mm, terms_of(vertices.covariance_mm2), vertices.chi2),
-                np.ones(len(vertices), np.float32),
-                np.column_stack([events.labels[name] for name in TRUTH]),
-                events.labels["true_kind"] == Kind.TRUE,
-            )[vertices.status == Status.OK]
-            for events, vertices in fitted
-        ]
+        terms = []
+        for events, vertices in fitted:
+            decay = events.labels["true_decay"]
+            covariance = terms_of(vertices.covariance_mm2)
+            triples = Gaussians(vertices.position_mm, covariance, vertices.chi2, decays.streams[decay].words())
+            clean = events.labels["true_kind"] == Kind.TRUE
+            term = Term(triples, np.ones(len(triples), np.float32), decays.place_mm.T[decay], clean)
+            terms.append(term[vertices.status == Status.OK])
+        return terms
 
-    def _with_nuclei(
-        self, photons: int, activity: Activity, isotope: Isotope, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, Nuclei | None]:
-        """CHUNK annihilations, and the decays with no positron that come with so many: places, kinds and nuclei."""
-        # A lone photon makes no coincidence, and the delayed windows hold what it does by chance.
-        cascades = [branch for branch in isotope.branches if not branch.end_kev and len(branch.prompts_kev) > 1]
-        captures = round(CHUNK * sum(branch.share for branch in cascades) / isotope.branching)
-        prompts_kev = [drawn_branches(isotope.with_positron, CHUNK, rng)[1]]
-        prompts_kev += [drawn_branches(cascades, captures, rng)[1]] if captures else []
-        kind = np.repeat(np.array([photons, NO_POSITRON], "u1"), [CHUNK, captures])
-        places = np.hstack([activity.places(rng, CHUNK), activity.places(rng, captures)])
-        lifetime_ps = np.minimum(drawn_lifetimes_ps(self._lifetime_shares, kind, rng), self._sorter.spacing_ps / 2)
-        return places, kind, Nuclei(places, np.concatenate(prompts_kev), lifetime_ps.astype("f4"))
+    def _decays(self, activity: Activity, batch: Batch, photons: int) -> Decays:
+        """Return the batch's decays, whose annihilations all give so many photons. They lie far apart in time."""
+        places_mm, streams = activity.decays_of(batch)
+        clock_ps = np.arange(len(streams)) * min(self._sorter.spacing_ps, 10**12 // len(streams))
+        kind = np.full(len(streams), photons, np.uint8)
+        nuclei = None
+        if self._branches:
+            has_positron, prompts_kev = drawn_branches(self._branches, streams)
+            kind[~has_positron] = NO_POSITRON
+            lifetime_ps = drawn_lifetimes_ps(self._lifetime_shares, kind, streams)
+            lifetime_ps = np.minimum(lifetime_ps, self._sorter.spacing_ps / 2).astype(np.float32)
+            nuclei = Nuclei(places_mm, prompts_kev, lifetime_ps)
+        return Decays(clock_ps, places_mm, kind, streams, batch.sweep, nuclei)
 
-    def _singles(self, activity: Activity, photons: int, rng: np.random.Generator, fewest: int = 1) -> Hits:
-        if (isotope := self.acquired.isotope) and isotope.prompt_kev:
-            places, kind, nuclei = self._with_nuclei(photons, activity, isotope, rng)
-        else:
-            places, kind, nuclei = activity.places(rng, CHUNK), np.full(CHUNK, photons, "u1"), None
-        clock = np.arange(len(kind)) * min(self._sorter.spacing_ps, 10**12 // len(kind))
-        return self._detection.singles(Decays(clock, places, kind, nuclei), rng, fewest=fewest)
+    def _simulated(
+        self,
+        activity: Activity,
+        photons: int,
+        annihilations: float,
+        streams: Streams,
+        work: Callable[[Decays], _T],
+        what: str,
+    ) -> Iterator[_T]:
+        """Yield the work's result for each batch of decays. `what` names it on the progress bar."""
+        decays = annihilations
+        if self._branches:
+            with_positron = sum(branch.share for branch in self._branches if branch.end_kev)
+            decays *= sum(branch.share for branch in self._branches) / with_positron
+        # A decay's singles lie within its turn on the clock, of which a batch has a second.
+        size = min(backends.resolve(self.options.backend).decays_at_once, MOST_DECAYS)
+        size = min(size, max(10**12 // self._sorter.spacing_ps, FEWEST_DECAYS))
 
-    def hits_mm(self, activity: Activity, chunks: int) -> np.ndarray:
-        """(xyz, n): where the singles are recorded, from so many chunks of two-photon decays."""
+        def of_batch(batch: Batch) -> _T:
+            return work(self._decays(activity, batch, photons))
 
-        def chunk(number: int) -> np.ndarray:
-            return self._singles(activity, 2, np.random.default_rng(number)).position_mm.T
+        batches = activity.batches(decays, streams, size)
+        return in_steps(of_batch, batches, math.ceil(decays / size), self.options, f"simulating {what}")
 
-        return np.concatenate(list(in_steps(chunk, range(chunks), self.options, "simulating the gaps")), axis=1)
+    def hits_mm(self, activity: Activity, annihilations: float) -> np.ndarray:
+        """Return where the singles of so many two-photon decays are recorded, as (xyz, n) in mm."""
 
-    def spectrum(self, activity: Activity, photons: int, chunks: int) -> np.ndarray:
-        """The partners' energies, from so many chunks of decays."""
+        def places(decays: Decays) -> np.ndarray:
+            return self._detection.singles(decays, None).position_mm.T
 
-        def chunk(number: int) -> np.ndarray:
-            hits = self._singles(activity, photons, np.random.default_rng([photons, number]))
-            return partner_spectrum(hits, self.acquired.scanner)[0]
+        parts = self._simulated(activity, 2, annihilations, streams_for("hits"), places, "the gaps")
+        return np.concatenate(list(parts), axis=1)
 
-        return np.sum(list(in_steps(chunk, range(chunks), self.options, "simulating the spectrum")), axis=0)
+    def spectrum(self, activity: Activity, photons: int, annihilations: float) -> np.ndarray:
+        """Return the histogram of the partners' energies, from so many decays into `photons`."""
 
-    def events(self, activity: Activity, photons: int, taken_as: int, decays: float, seed: int) -> Term:
-        """Of `taken_as` hits, from about so many decays into `photons`. Their weights are for the whole activity."""
+        def histogram(decays: Decays) -> np.ndarray:
+            return partner_spectrum(self._detection.singles(decays, None), self.acquired.scanner)[0]
 
-        def chunk(number: int) -> list[Term]:
-            rng = np.random.default_rng([seed, photons, taken_as, number])
-            hits = self._singles(activity, photons, rng, fewest=taken_as)
-            return self._pairs(hits) if taken_as == 2 else self._triples(hits)
+        streams = streams_for("spectrum", photons)
+        parts = self._simulated(activity, photons, annihilations, streams, histogram, "the spectrum")
+        return np.sum(list(parts), axis=0)
 
-        chunks = max(math.ceil(decays / CHUNK), 1)
-        parts = in_steps(chunk, range(chunks), self.options, f"simulating {NAMES[taken_as]}")
-        return join_terms(chain.from_iterable(parts)).scaled(activity.total / (chunks * CHUNK))
+    def events(self, activity: Activity, photons: int, taken_as: int, annihilations: float, seed: int) -> Term:
+        """Return the events of `taken_as` hits that so many decays into `photons` give.
+
+        Their weights scale them to the whole activity.
+        """
+
+        def selected(decays: Decays) -> list[Term]:
+            hits = self._detection.singles(decays, fewest=taken_as)
+            return self._pairs(hits, decays) if taken_as == 2 else self._triples(hits, decays)
+
+        annihilations = max(annihilations, FEWEST_DECAYS)
+        streams = streams_for("events", seed, photons, taken_as)
+        parts = self._simulated(activity, photons, annihilations, streams, selected, NAMES[taken_as])
+        return join_terms(chain.from_iterable(parts)).scaled(activity.total / annihilations)

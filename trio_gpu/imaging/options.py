@@ -1,7 +1,7 @@
 """The options of an image. docs/imaging.md describes them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -120,9 +120,11 @@ class ImageOptions:
         return volume.T[crop].copy(order="F")
 
 
-def in_steps(work: Callable[[Any], _T], parts: Sequence[Any], options: ImageOptions, what: str) -> Iterator[_T]:
-    """The work's result for each part, on the options' threads, with their progress bar."""
-    with progress_bar(options.progress, len(parts), " parts", what) as bar:
+def in_steps(
+    work: Callable[[Any], _T], parts: Iterable[Any], count: int, options: ImageOptions, what: str
+) -> Iterator[_T]:
+    """Yield the work's result for each of about `count` parts, on the options' threads and with their progress bar."""
+    with progress_bar(options.progress, count, " parts", what) as bar:
         for result in map_in_order(work, parts, options.threads or core_count()):
             checkpoint()
             bar.update()

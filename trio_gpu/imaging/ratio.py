@@ -12,6 +12,7 @@ from ..values.image import Ratio, Region
 from ..values.threads import core_count, meanwhile
 from ..values.vertices import Vertices
 from ..values.volume import Volume
+from .activity import Activity
 from .comparison import compare_chi2
 from .field import Extent, field_of_view
 from .images import Reconstruction, with_map_in_place
@@ -19,7 +20,6 @@ from .labels import checked_labels, placed_labels
 from .lattice import in_window, resampled
 from .listmode import good_vertices, join_gaussians
 from .model import SIMULATED_PER_EVENT, Model, to_simulate, with_crosstalk, with_simulation
-from .monte_carlo import Activity
 from .options import ImageOptions
 from .ratio_map import FEWEST_TRIPLES, ratio_map
 from .regions import RegionFit, region_ratios

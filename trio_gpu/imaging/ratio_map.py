@@ -13,10 +13,10 @@ from ..values.image import Image
 from ..values.progress import checkpoint, progress_bar
 from ..values.scanner import FWHM_PER_SIGMA
 from . import mlem
+from .activity import Activity
 from .lattice import in_window, resampled, smoothed, spanning, voxel_of
 from .listmode import Term, measured
 from .model import Model
-from .monte_carlo import Activity
 
 _STEPS = (6, 12)  # for a wide window, and for the sharpest
 _NOISE_DRAWS = 4
@@ -47,9 +47,10 @@ class _Scoring:
         self._estimate = backend.estimate(reference, reference, model.monte_carlo.options.threads)
         self.data = self._rows(measured(model.sample.events))
         self.others = [self._rows(term) for term in model.others.values()]
-        self.halves = [self._rows(model.genuine[half::2].scaled(2)) for half in (0, 1)]
-        stride = max(round(len(model.genuine.events) / 2 / np.clip(len(model.sample.events), *_FOR_CURVATURE)), 1)
-        self._curvatures = [self._rows(half.term[::stride].scaled(stride)) for half in self.halves]
+        is_first = model.genuine.events.uniform("half") < 0.5
+        self.halves = [self._rows(model.genuine[half].scaled(2)) for half in (is_first, ~is_first)]
+        share = np.clip(len(model.sample.events), *_FOR_CURVATURE) / (len(model.genuine.events) / 2)
+        self._curvatures = [self._rows(half.term.thinned(share, "curvature")) for half in self.halves]
         self.others_score = sum(rows.score() for rows in self.others)
         self.half_scores = [half.score() for half in self.halves]
         # The curvature's rows sum to the expected score, so with a margin no step overshoots.
@@ -58,6 +59,8 @@ class _Scoring:
 
     def _rows(self, term: Term) -> _Rows:
         term = term.within(self._grid)
+        plane = self._grid.in_voxels(term.events.position_mm)[:, 2].astype(np.int16)
+        term = term[np.argsort(plane, kind="stable")]  # the projector is quicker on events that lie together
         rows = mlem.rows_of(term.events, self._grid, self._model)
         projector = self._estimate.projector(rows)
         return _Rows(term, projector, term.weight * mlem.reciprocal(projector.forward(self._steady) + rows[-1]))
@@ -78,8 +81,9 @@ class _Scoring:
         return change
 
 
-def _signs(rng: np.random.Generator, rows: _Rows) -> np.ndarray:
-    return rng.choice(np.array([-1, 1], np.float32), len(rows.weight))
+def _signs(rows: _Rows, purpose: str) -> np.ndarray:
+    """Return +1 or -1 at random for each event, as float32."""
+    return np.copysign(np.float32(1), rows.term.events.uniform(purpose) - 0.5)
 
 
 def _fitted_decays(
@@ -89,7 +93,7 @@ def _fitted_decays(
     options = model.monte_carlo.options
 
     def work(backend: backends.Backend) -> tuple[np.ndarray, list[np.ndarray]]:
-        scoring, rng, changes = _Scoring(model, pairs, reference, grid, backend), np.random.default_rng(0), []
+        scoring, changes = _Scoring(model, pairs, reference, grid, backend), []
         genuine_score = scoring.data.score() - scoring.others_score
         with progress_bar(options.progress, 2 + _NOISE_DRAWS, " fits", "the map and its errors") as bar:
             # A simulated event must not be in both the excess and the curvature, or its own noise would bias the fit.
@@ -102,7 +106,8 @@ def _fitted_decays(
             noisy += [(rows, np.float32(1)) for rows in (scoring.data, *scoring.others)]
             noises = []
             for draw in range(_NOISE_DRAWS):  # events with random signs have the noise of their counts, and no mean
-                noise = np.sum([rows.score(gain * _signs(rng, rows)) for rows, gain in noisy], axis=0)
+                scores = [rows.score(gain * _signs(rows, f"sign {draw} {k}")) for k, (rows, gain) in enumerate(noisy)]
+                noise = np.sum(scores, axis=0)
                 noises.append(reference * scoring.solve(noise, draw % 2, steps))
                 bar.update()
         return reference * (1 + change), noises

@@ -11,11 +11,11 @@ from ..values.errors import need
 from ..values.pairs import PAIRS_PER_TRIPLE
 from ..values.threads import slices
 from ..values.volume import Volume
+from .activity import Activity
 from .cells import Cells
 from .lattice import resampled, sampled, spanning, voxel_of
 from .listmode import Gaussians, Term, measured
 from .model import Model
-from .monte_carlo import Activity
 from .options import in_steps
 
 _EVENTS_IN_A_CUBE, _MOST_CUBES = 200, 400
@@ -78,7 +78,7 @@ class _Scorer:
         term, count = term.within(self.cells.grid), self.cells.count
         sums, parts = _Sums(np.zeros(count), *np.zeros((2, count, count))), slices(len(term.events), 1 << 13)
         options = self.model.monte_carlo.options
-        for part in in_steps(lambda rows: self._of_part(term[rows]), parts, options, "the regions"):
+        for part in in_steps(lambda rows: self._of_part(term[rows]), parts, len(parts), options, "the regions"):
             for total, more in zip(sums, part, strict=True):
                 total += more
         return sums
@@ -105,7 +105,8 @@ def _fitted_factors(scorer: _Scorer, simulated: Term, most: float) -> tuple[np.n
     model, cells = scorer.model, scorer.cells
     terms = measured(model.sample.events), simulated, *model.others.values()
     strides = [max(int(len(term.events) / most), 1) for term in terms]
-    data, genuine, *others = (scorer.sums(term[::k].scaled(k)) for term, k in zip(terms, strides, strict=True))
+    thinned = (term.thinned(1 / stride, "regions") for term, stride in zip(terms, strides, strict=True))
+    data, genuine, *others = map(scorer.sums, thinned)
     excess = data.score - genuine.score - sum(each.score for each in others)
     variance = data.variance + genuine.variance + sum(each.variance for each in others)
     # Weights from the data's own variance would favour the cells that are low by chance.
@@ -135,7 +136,7 @@ def region_ratios(
     grid = spanning(coarse.bounds_mm, two_photon.parts[0][1].voxel_mm / 2, min(_LATTICE_VOXELS, 8 * coarse.voxels))
     decays = pairs.steadied(two_photon.on(grid), grid)
     cells = Cells(labels, named, decays, grid, np.clip(triples.genuine_count / _EVENTS_IN_A_CUBE, 1, _MOST_CUBES))
-    places = two_photon.places(np.random.default_rng(0), min(_PLACES, 30 * len(pairs.sample.events))).T
+    places = two_photon.places(min(_PLACES, 30 * len(pairs.sample.events))).T
     cell = cells.at(places)
     in_label = cells.label == np.arange(len(named))[:, None]
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..values.account import Account
+from .activity import Activity
 from .model import CROSSTALK, Model
-from .monte_carlo import Activity
 from .samples import NAMES, live_fractions
 
 _TISSUE_FRACTION, _PILOT_DECAYS = 0.005, 1_500_000

@@ -1,6 +1,5 @@
 """One pass over some inputs, as runs that are read a block at a time."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -126,8 +125,7 @@ class Reader(Conditions):
             else Stamps(each.origin.where)
             for each in run
         )
-        seed = zlib.crc32(min(paths).name.encode(errors="replace"))
-        return OpenRun(RunPlan(str(paths[0]), sources, first.kind, run[0].raw, held_rows, is_a_trial, seed), run)
+        return OpenRun(RunPlan(str(paths[0]), sources, first.kind, run[0].raw, held_rows, is_a_trial), run)
 
     def runs(self, of_vertices: bool = False) -> list[Run]:
         """In the order of their first inputs."""

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import backends
-from ..backends.world import GIVEN_PHOTON, Decay, Singles, World, new_key
+from ..backends.world import GIVEN_PHOTON, Decay, Singles, World, key_of
 from ..values.curves import recorded_kev, value_at
 from ..values.events import TRUTH
 from ..values.geometry.base import Geometry
 from ..values.hits import Hits
 from ..values.isotopes import Isotope
 from ..values.scanner import Scanner, time_sigma_at
-from .nuclei import Nuclei, prompt_rays
+from ..values.streams import Streams
+from .nuclei import Nuclei, Rays, prompt_rays
 from .positrons import bremsstrahlung
 
 _ROW_BITS = 22  # below a time, in one sort key
@@ -26,6 +27,8 @@ class Decays(NamedTuple):
     time_ps: np.ndarray  # int64
     place_mm: np.ndarray  # (3, n) float32
     kind: np.ndarray  # uint8, a `Decay` or NO_POSITRON
+    streams: Streams  # each decay's own
+    family: Streams  # one stream. In a family, 32 bits of a decay's own tell it from the others
     nuclei: Nuclei | None = None  # with an isotope; `time_ps` is then theirs, and `place_mm` the annihilation's
 
 
@@ -34,9 +37,15 @@ def recording_chances(crystals: Geometry) -> np.ndarray | None:
     return None if crystals.efficiency is None else crystals.efficiency / max(crystals.efficiency.max(), 1)
 
 
-def are_recorded(crystals: Geometry, crystal: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    chances = recording_chances(crystals)
-    return np.array(True) if chances is None else rng.random(crystal.shape, np.float32) < chances.take(crystal)
+class _Deposits(NamedTuple):
+    """Unblurred singles, a row for each block that got energy."""
+
+    decay: np.ndarray
+    crystal: np.ndarray
+    clean: np.ndarray
+    energy_kev: np.ndarray
+    flight_ps: np.ndarray  # since the decay
+    emitter: np.ndarray  # uint64: the state of the stream of the decay, or of its further photon
 
 
 def _as_recorded(scanner: Scanner, crystal: np.ndarray, energy: np.ndarray, time_ps: np.ndarray) -> list[np.ndarray]:
@@ -64,48 +73,62 @@ class Detection:
     live: np.ndarray | None = None  # the share of the time for which each block records; any further block always does
     isotope: Isotope | None = None
 
-    def _transport(self, kind: int, places: np.ndarray, key: np.ndarray) -> Singles:
-        return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, key))
+    def _transport(self, kind: int, places: np.ndarray, streams: Streams, family: Streams) -> Singles:
+        items, key = streams.words(), key_of(family)
+        return backends.run(self.backend, lambda backend: backend.transport(self.world, kind, places, items, key))
 
-    def _of_rays(self, owner: np.ndarray, rays: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Of photons that are no annihilation's, and so never clean."""
-        ray, crystal, clean, energy, time = self._transport(GIVEN_PHOTON, rays, new_key(rng))[:5]
-        return owner[ray], crystal, 0 * clean, energy, time
-
-    def _deposits(self, decays: Decays, rng: np.random.Generator) -> list[np.ndarray]:
-        """The first five columns of `Singles`, for every kind of decay."""
-        parts: list[tuple[np.ndarray, ...]] = []
-        for kind in Decay:
-            mine, key = np.flatnonzero(decays.kind == int(kind)), new_key(rng)
-            singles = self._transport(kind, decays.place_mm.take(mine, axis=1), key)
-            decay = mine.take(singles.decay)
-            time = singles.time_ps if decays.nuclei is None else singles.time_ps + decays.nuclei.lifetime_ps.take(decay)
-            parts.append((decay, *singles[1:4], time))
-        if self.world.layout["body_radius_mm"][0] > 0:
-            positrons = np.flatnonzero(decays.kind >= int(Decay.TWO_PHOTONS))
-            radiating, rays = bremsstrahlung(decays.place_mm.take(positrons, axis=1), rng, self.isotope)
-            parts.append(self._of_rays(positrons[radiating], rays, rng))
+    def _of_kind(self, decays: Decays, kind: Decay) -> _Deposits:
+        rows = np.flatnonzero(decays.kind == int(kind))
+        singles = self._transport(kind, decays.place_mm.take(rows, axis=1), decays.streams[rows], decays.family)
+        decay = rows.take(singles.decay)
+        flight_ps = singles.time_ps
         if decays.nuclei is not None:
-            parts.append(self._of_rays(*prompt_rays(decays.nuclei, rng), rng))
-        return [np.concatenate(column) for column in zip(*parts, strict=True)]
+            flight_ps = flight_ps + decays.nuclei.lifetime_ps.take(decay)
+        emitter = decays.streams.state.take(decay)
+        return _Deposits(decay, singles.crystal, singles.clean, singles.energy_kev, flight_ps, emitter)
 
-    def singles(self, decays: Decays, rng: np.random.Generator, first_number: int | None = 0, fewest: int = 1) -> Hits:
-        """Blurred, above the threshold, and in time order. With no `first_number`, the truth is left out.
+    def _of_rays(self, rays: Rays, family: Streams) -> _Deposits:
+        """They are no annihilation's photons, and so never clean."""
+        singles = self._transport(GIVEN_PHOTON, rays.columns, rays.streams, family)
+        decay, emitter = rays.decay[singles.decay], rays.streams.state[singles.decay]
+        return _Deposits(decay, singles.crystal, 0 * singles.clean, singles.energy_kev, singles.time_ps, emitter)
 
-        Decays that reach under `fewest` blocks are left out.
-        """
-        scanner, crystals, deposits = self.scanner, self.scanner.geometry, self._deposits(decays, rng)
-        if fewest > 1:
-            wanted = np.flatnonzero((np.bincount(deposits[0]) >= fewest).take(deposits[0]))
-            deposits = [column.take(wanted) for column in deposits]
-        decay, crystal, clean, energy, flight = deposits
-        noise = rng.standard_normal((2, len(decay)), np.float32)
-        flight += time_sigma_at(scanner, energy) * noise[1]
-        energy += scanner.energy_eta * np.sqrt(energy) * noise[0]
-        seen = (energy > self.threshold_kev) & are_recorded(crystals, crystal, rng)
+    def _deposits(self, decays: Decays) -> _Deposits:
+        parts = [self._of_kind(decays, kind) for kind in Decay]
+        if self.world.layout["body_radius_mm"][0] > 0:
+            has_positron = decays.kind >= int(Decay.TWO_PHOTONS)
+            radiated = bremsstrahlung(decays.place_mm, has_positron, decays.streams, self.isotope)
+            parts.append(self._of_rays(radiated, decays.family))
+        if decays.nuclei is not None:
+            parts.append(self._of_rays(prompt_rays(decays.nuclei, decays.streams), decays.family))
+        return _Deposits(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _are_recorded(self, crystal: np.ndarray, streams: Streams) -> np.ndarray:
+        """Return whether each single survives its crystal's efficiency and its block's dead time."""
+        crystals = self.scanner.geometry
+        efficiency = recording_chances(crystals)
+        if efficiency is None and self.live is None:
+            return np.array(True)
+        chance = 1 if efficiency is None else efficiency.take(crystal)
         if self.live is not None:
-            live = np.append(self.live, 1).take(crystals.blocks(crystal), mode="clip")
-            seen &= rng.random(len(seen), np.float32) < live
+            chance = chance * np.append(self.live, 1).take(crystals.blocks(crystal), mode="clip")
+        return streams.uniform("recorded") < chance
+
+    def singles(self, decays: Decays, first_number: int | None = 0, fewest: int = 1) -> Hits:
+        """Return the singles: blurred, above the threshold, and in time order.
+
+        With no `first_number`, the truth is left out. So are the decays that reach under `fewest` blocks.
+        """
+        scanner, crystals, deposits = self.scanner, self.scanner.geometry, self._deposits(decays)
+        if fewest > 1:
+            wanted = np.flatnonzero((np.bincount(deposits.decay) >= fewest).take(deposits.decay))
+            deposits = _Deposits(*(column.take(wanted) for column in deposits))
+        decay, crystal, clean, energy, flight, emitter = deposits
+        streams = Streams(emitter).split(crystal)
+        energy_noise, time_noise = streams.normals("blur", 2)
+        flight += time_sigma_at(scanner, energy) * time_noise
+        energy += scanner.energy_eta * np.sqrt(energy) * energy_noise
+        seen = (energy > self.threshold_kev) & self._are_recorded(crystal, streams)
         if not self.calibrated:
             energy, flight = _as_recorded(scanner, crystal, energy, flight)
         time = decays.time_ps.take(decay) + np.rint(flight).astype(np.int64)

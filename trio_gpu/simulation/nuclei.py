@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics.decay import isotropic
 from ..values.isotopes import Branch, Isotope
+from ..values.streams import Streams
 
 NO_POSITRON = 1  # in place of a `Decay`, and in the `true_photons` column
 
@@ -19,13 +19,21 @@ class Nuclei(NamedTuple):
     lifetime_ps: np.ndarray  # from the nucleus's decay to its positron's annihilation
 
 
-def drawn_branches(branches: Sequence[Branch], n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each of n decays gives a positron, and its prompt photons' energies."""
+class Rays(NamedTuple):
+    """Photons that are no annihilation's."""
+
+    decay: np.ndarray  # (n,): the row of the decay that each came from
+    columns: np.ndarray  # (7, n) float32: the place in mm, the direction, and the energy in keV
+    streams: Streams
+
+
+def drawn_branches(branches: Sequence[Branch], streams: Streams) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each of the n decays gives a positron, and its prompt photons' energies as (n, 3) in keV."""
     prompts_kev = np.zeros((len(branches), 3), np.float32)
     for row, branch in zip(prompts_kev, branches, strict=True):
         row[: len(branch.prompts_kev)] = branch.prompts_kev
     shares = np.cumsum([branch.share for branch in branches])
-    chosen = shares.searchsorted(rng.random(n) * shares[-1])
+    chosen = shares.searchsorted(streams.uniform("branch") * shares[-1])
     return np.array([branch.end_kev > 0 for branch in branches])[chosen], prompts_kev[chosen]
 
 
@@ -34,8 +42,9 @@ def emitting_share(isotope: Isotope) -> float:
     return sum(branch.share for branch in isotope.branches)
 
 
-def prompt_rays(nuclei: Nuclei, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Each prompt photon's decay, and a (7, n) place, direction and energy."""
+def prompt_rays(nuclei: Nuclei, streams: Streams) -> Rays:
+    """Return the prompt photons of the decays that have those streams."""
     decay, number = np.nonzero(nuclei.prompts_kev)
-    rays = [nuclei.place_mm[:, decay], isotropic(rng, len(decay)), nuclei.prompts_kev[decay, number]]
-    return decay, np.vstack(rays, dtype=np.float32)
+    own = streams[decay].split("prompt photon", number)
+    columns = [nuclei.place_mm[:, decay], own.directions("direction"), nuclei.prompts_kev[decay, number]]
+    return Rays(decay, np.vstack(columns, dtype=np.float32), own)

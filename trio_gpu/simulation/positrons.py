@@ -7,11 +7,12 @@ import numpy as np
 
 from ..physics.body import MATTER_PER_CM, Body
 from ..physics.composition import composition_of
-from ..physics.decay import isotropic
 from ..physics.electrons import radiated_per_kev, track_mm
 from ..physics.mu_map import WATER_PER_CM
 from ..values.isotopes import ISOTOPES, Isotope
 from ..values.scanner import ELECTRON_KEV
+from ..values.streams import Streams
+from .nuclei import Rays
 
 WATER_LIFETIME_PS = 1800.0  # of ortho-positronium
 _PARA_PS, _FREE_PS, _ORTHO_SHARE = 125.0, 400.0, 0.25  # about as in tissue; para-positronium is a third as common
@@ -54,14 +55,16 @@ def _photons_above(isotope: Isotope) -> tuple[np.ndarray, np.ndarray]:
 
 
 def bremsstrahlung(
-    places: np.ndarray, rng: np.random.Generator, isotope: Isotope | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which of these decays radiate, and a (7, n) place, direction and energy for each. By default they are F-18's."""
+    places_mm: np.ndarray, has_positron: np.ndarray, streams: Streams, isotope: Isotope | None = None
+) -> Rays:
+    """Return the photons that the positrons of decays at the (3, n) places radiate. By default they are F-18's."""
     photon_kev, above = _photons_above(isotope or ISOTOPES["F-18"])
-    draw: np.ndarray = rng.random((places.shape[1],), np.float32)
-    radiating = np.flatnonzero(draw < above[-1])
-    energy = np.interp(draw[radiating], above, photon_kev)
-    return radiating, np.vstack([places[:, radiating], isotropic(rng, len(radiating)), energy], dtype=np.float32)
+    draw = streams.uniform("radiates")
+    decay = np.flatnonzero((draw < above[-1]) & has_positron)
+    energy_kev = np.interp(draw[decay], above, photon_kev)
+    own = streams[decay].split("bremsstrahlung")
+    columns = [places_mm[:, decay], own.directions("direction"), energy_kev]
+    return Rays(decay, np.vstack(columns, dtype=np.float32), own)
 
 
 @cache
@@ -71,20 +74,22 @@ def _tracks_mm(isotope: Isotope) -> tuple[np.ndarray, np.ndarray]:
     return np.cumsum(shares), track_mm(_WATER, len(kinetic) + 1)[1:]
 
 
-def annihilation_places(places: np.ndarray, isotope: Isotope, body: Body, rng: np.random.Generator) -> np.ndarray:
+def annihilation_places(places: np.ndarray, isotope: Isotope, body: Body, streams: Streams) -> np.ndarray:
     """(3, n). A positron ends anywhere in a ball, which is the larger the thinner the matter at its start.
 
     A source in air is taken to be sealed in water. A positron that would leave the body stays where it began.
     """
-    n, mu = places.shape[1], body.per_cm(*places)
-    in_water_mm = np.interp(rng.random(n), *_tracks_mm(isotope)) * math.sqrt(5 / 3) * np.cbrt(rng.random(n))
+    mu = body.per_cm(*places)
+    of_energy, of_radius = streams.uniforms("range", 2)
+    in_water_mm = np.interp(of_energy, *_tracks_mm(isotope)) * math.sqrt(5 / 3) * np.cbrt(of_radius)
     in_matter = mu > MATTER_PER_CM
-    ends = places + isotropic(rng, n) * in_water_mm * WATER_PER_CM / np.where(in_matter, mu, WATER_PER_CM)
+    distance_mm = in_water_mm * WATER_PER_CM / np.where(in_matter, mu, WATER_PER_CM)
+    ends = places + streams.directions("heading") * distance_mm
     return np.where(in_matter & (body.per_cm(*ends) <= MATTER_PER_CM), places, ends).astype(np.float32)
 
 
-def lifetimes_ps(photons: np.ndarray, ortho_ps: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
+def lifetimes_ps(photons: np.ndarray, ortho_ps: np.ndarray | float, streams: Streams) -> np.ndarray:
     """Three-photon decays are all ortho-positronium's. Of the others, most are sooner, if it lives longer than they."""
-    way = np.where(photons == 3, 0, rng.random(len(photons)))
+    way = np.where(photons == 3, 0, streams.uniform("way"))
     mean_ps = np.select([way < _ORTHO_SHARE, way < _ORTHO_SHARE * 4 / 3], [np.inf, _PARA_PS], _FREE_PS)
-    return np.minimum(mean_ps, ortho_ps) * rng.standard_exponential(len(photons))
+    return np.minimum(mean_ps, ortho_ps) * streams.exponential("lifetime")

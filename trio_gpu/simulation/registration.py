@@ -11,7 +11,7 @@ from ..backends.world import GIVEN_PHOTON, World, new_key
 from ..physics import detector
 from ..values.geometry.ring import Ring
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
-from .detection import are_recorded
+from .detection import recording_chances
 from .triples import Photons
 
 Registered = tuple[list[np.ndarray], int]
@@ -38,8 +38,11 @@ def in_crystals(
 ) -> Registered:
     """Real crystals, of which a block must take each photon whole."""
     rays, key = np.concatenate([*photons[:2], photons.energy_kev[None]]).reshape(7, -1), new_key(rng)
-    singles = backends.run("auto", lambda backend: backend.transport(world, GIVEN_PHOTON, rays, key))
-    whole = (singles.clean != 0) & are_recorded(scanner.geometry, singles.crystal, rng)
+    items = np.arange(rays.shape[1])
+    singles = backends.run("auto", lambda backend: backend.transport(world, GIVEN_PHOTON, rays, items, key))
+    whole = singles.clean != 0
+    if (chances := recording_chances(scanner.geometry)) is not None:
+        whole &= rng.random(len(whole), np.float32) < chances.take(singles.crystal)
     crystal, flight_ps = np.full(photons.energy_kev.shape, -1), np.zeros(photons.energy_kev.shape)
     crystal.flat[singles.decay[whole]] = singles.crystal[whole]
     flight_ps.flat[singles.decay[whole]] = singles.time_ps[whole]

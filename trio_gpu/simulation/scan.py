@@ -1,7 +1,7 @@
 """A real scan: decays on a Poisson clock, in a body and in the crystals themselves.
 
-Time is cut into slabs that depend only on the options, and each has its own random stream. So a seed
-gives the same scan whatever the threads.
+Time is cut into slabs that depend only on the options, and each decay has random numbers of its own. So a seed
+gives the same scan whatever the threads, and on any backend but for rounding.
 """
 
 import math
@@ -15,6 +15,7 @@ from ..backends.world import Decay
 from ..physics.body import AIR, Body
 from ..physics.detector import most_blur_ps, most_offset_ps
 from ..values.hits import Hits, join_hits
+from ..values.streams import streams_for
 from ..values.threads import map_in_order
 from ..values.volume import Volume
 from .dead_time import after_dead_time
@@ -96,19 +97,22 @@ class Acquisition:
         share = self.fraction.at(*places) if isinstance(self.fraction, Volume) else np.take(self.fraction, source)
         return int(Decay.TWO_PHOTONS) + (rng.random(len(source)) < share)
 
-    def _with_nuclei(self, decays: Decays, rows: np.ndarray, source: np.ndarray, rng: np.random.Generator) -> Decays:
+    def _with_nuclei(self, decays: Decays, rows: np.ndarray, source: np.ndarray) -> Decays:
         """The decays in those rows become the isotope's."""
         assert self.detection.isotope is not None
         isotope, n = self.detection.isotope, len(decays.kind)
         nuclei = Nuclei(decays.place_mm.copy(), np.zeros((n, 3), np.float32), np.zeros(n, np.float32))
-        has_positron, nuclei.prompts_kev[rows] = drawn_branches(isotope.branches, len(rows), rng)
+        has_positron, nuclei.prompts_kev[rows] = drawn_branches(isotope.branches, decays.streams[rows])
         decays.kind[rows[~has_positron]] = NO_POSITRON
         rows, ortho_ps = rows[has_positron], np.take(self.lifetime_ps, source[has_positron])
-        decays.place_mm[:, rows] = annihilation_places(nuclei.place_mm[:, rows], isotope, self.body, rng)
-        nuclei.lifetime_ps[rows] = lifetimes_ps(decays.kind[rows], ortho_ps, rng)
+        streams = decays.streams[rows]
+        decays.place_mm[:, rows] = annihilation_places(nuclei.place_mm[:, rows], isotope, self.body, streams)
+        nuclei.lifetime_ps[rows] = lifetimes_ps(decays.kind[rows], ortho_ps, streams)
         return decays._replace(nuclei=nuclei)
 
-    def decays(self, slab: Slab, rng: np.random.Generator) -> Decays:
+    def decays(self, slab: Slab) -> Decays:
+        """Their times, places and kinds come from the slab's own generator, which no backend's result touches."""
+        rng = np.random.default_rng([self.seed, slab.number])
         n, of_ring_per_second = slab.decays, 1e6 * self.intrinsic_mbq
         clock = np.cumsum(rng.standard_exponential(n + 1))  # given their number, Poisson times are these, scaled
         time = slab.start_ps + (clock[:n] * ((slab.end_ps - slab.start_ps) / clock[n])).astype(np.int64)
@@ -121,12 +125,12 @@ class Acquisition:
         of_ring = self.detection.scanner.geometry.random_points(rng, len(in_ring))
         for axis in range(3):
             place[axis][in_body], place[axis][in_ring] = of_body[axis], of_ring[axis]
-        decays = Decays(time, place, kind)
-        return self._with_nuclei(decays, in_body, source, rng) if self.detection.isotope else decays
+        family = streams_for("scan", self.seed, slab.number)
+        decays = Decays(time, place, kind, family.split(np.arange(n)), family)
+        return self._with_nuclei(decays, in_body, source) if self.detection.isotope else decays
 
     def singles_of(self, slab: Slab) -> tuple[Slab, Hits]:
-        rng = np.random.default_rng([self.seed, slab.number])
-        return slab, self.detection.singles(self.decays(slab, rng), rng, slab.first_decay if self.truth else None)
+        return slab, self.detection.singles(self.decays(slab), slab.first_decay if self.truth else None)
 
     def singles(self, threads: int) -> Iterator[tuple[Hits, float]]:
         """Blocks in time order, each with the share of the scan that is done."""

@@ -21,6 +21,12 @@ def row_choice(rows: Any, length: int) -> slice | np.ndarray:
     return index.astype(np.intp) % max(length, 1)
 
 
+def ranks_in_runs(keys: np.ndarray) -> np.ndarray:
+    """Return for each of the (n,) keys how many equal ones come directly before it."""
+    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    return np.arange(len(keys)) - np.repeat(starts, np.diff(starts, append=len(keys)))
+
+
 def spread(first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For every index from each `first` to its `end`: which of them it belongs to, and itself."""
     count = np.maximum(end - first, 0)

@@ -56,20 +56,20 @@ def lutetium(item: Array, key: np.void, tables: Array) -> tuple[Array, Array, Ar
     return directions, emitted, quantile(tables, int(Table.BETA_KEV), beta) + (energy_kev - emitted).sum(axis=0)
 
 
-def emit(given: World, kind: int, places: Array, key: np.void, sink: Sink) -> Photons:
-    item = np.arange(places.shape[1])
+def emit(given: World, kind: int, places: Array, item: Array, key: np.void, sink: Sink) -> Photons:
     if kind == GIVEN_PHOTON:
         direction, energy = places[3:6, None], places[6:]
     elif kind == Decay.LUTETIUM:
         direction, energy, local_kev = lutetium(item, key, given.tables)
         site = site_at(given.detector, places)
         inside, kept_kev = site.beyond_mm < 0, local_kev[site.beyond_mm < 0]
-        sink.deposits.append((item[inside], site.crystal[inside], kept_kev, 0 * kept_kev, 0 * kept_kev + NOT_CLEAN))
-        sink.lose(item[~inside], local_kev[~inside])
+        decay = np.flatnonzero(inside)
+        sink.deposits.append((decay, site.crystal[inside], kept_kev, 0 * kept_kev, 0 * kept_kev + NOT_CLEAN))
+        sink.lose(np.flatnonzero(~inside), local_kev[~inside])
     else:
         direction, energy = (two_photons if kind == Decay.TWO_PHOTONS else three_photons)(item, key)
     number, decay = np.nonzero(energy > 0)
     energy = energy[number, decay]
     share_per_kev = np.full_like(energy, NOT_CLEAN) if kind == Decay.LUTETIUM else 1 / energy
     rays = places[:3, decay], direction[:, number, decay], energy
-    return Photons(decay, *rays, 0 * energy, share_per_kev, number + 1, 0 * number)
+    return Photons(decay, item[decay], *rays, 0 * energy, share_per_kev, number + 1, 0 * number)

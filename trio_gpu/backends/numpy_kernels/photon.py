@@ -25,6 +25,7 @@ class Draw(IntEnum):
 
 class Photons(NamedTuple):
     decay: Array
+    item: Array  # keys that decay's random numbers
     at: Array  # (3, n)
     direction: Array
     energy_kev: Array
@@ -37,7 +38,7 @@ class Photons(NamedTuple):
         return Photons(*(column.take(index, axis=-1) for column in self))
 
     def draw(self, key: np.void, which: Draw) -> Array:
-        return random.draw(self.decay, key, (self.lineage * MOST_STEPS + self.step) * _DRAWS + int(which))
+        return random.draw(self.item, key, (self.lineage * MOST_STEPS + self.step) * _DRAWS + int(which))
 
 
 @dataclass

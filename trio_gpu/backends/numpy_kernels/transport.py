@@ -92,10 +92,10 @@ def step_photons(given: World, key: np.void, photons: Photons, sink: Sink) -> Ph
     return photons._replace(step=photons.step + 1).take(np.flatnonzero(kept_kev > 0))
 
 
-def transport(given: World, kind: int, places: Array, key: np.void) -> Singles:
+def transport(given: World, kind: int, places: Array, items: Array, key: np.void) -> Singles:
     nothing = np.zeros(0, np.float32)
     sink = Sink(np.zeros(places.shape[1], np.float32), [(nothing.astype(int), nothing.astype(int), *[nothing] * 3)])
-    photons = emit(given, kind, places, key, sink)
+    photons = emit(given, kind, places, items, key, sink)
     while len(photons.decay):
         parts = [step_photons(given, key, photons, sink), sink.radiated.pop()]
         photons = Photons(*(np.concatenate(columns, axis=-1) for columns in zip(*parts, strict=True)))
