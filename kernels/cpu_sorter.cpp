@@ -12,12 +12,13 @@ using namespace trio;
 namespace {
 
 struct Sink {
-    int *found, capacity, rows, counts[COUNTS];
+    int *found, capacity;
+    long long rows, counts[COUNTS];  // dense singles can give over 2^32 rows
 
     void count(int what) { counts[what]++; }
     void emit(int kind, int i, int j, int k) {
         if (rows++ >= capacity) return;
-        int *row = found + 4 * (rows - 1ll);
+        int *row = found + 4 * (rows - 1);
         row[0] = kind, row[1] = i, row[2] = j, row[3] = k;
     }
 };
@@ -265,22 +266,22 @@ struct Tile {
 }  // namespace
 
 // Sorts the singles [begin, end) of n. `found` is (capacity, 4): the kind and three singles. `counts` gets
-// COUNTS numbers, and then that of the rows, which may be more than there was room for.
+// COUNTS numbers, and then that of the rows, which may be more than there was room for. Beyond `most_rows` it gives up.
 extern "C" __attribute__((visibility("default"))) void trio_sort(
     const float *x, const float *y, const float *z, const float *energy_kev, const long long *time_ps, int *found,
-    int *counts, int n, int begin, int end, int capacity, const Rules *given) {
+    long long *counts, int n, int begin, int end, int capacity, long long most_rows, const Rules *given) {
     const Singles singles = {x, y, z, energy_kev, time_ps, n};
     const Rules rules = *given;
     Sink sink = {found, capacity, 0, {}};
 #ifndef TRIO_SCALAR
     Tile tile(singles, rules, sink);
-    for (const int last = end < n - SPARE ? end : n - SPARE; begin < last;) {
+    for (const int last = end < n - SPARE ? end : n - SPARE; begin < last && sink.rows <= most_rows;) {
         const int stop = last - begin < TILE ? last : begin + TILE;
         if (tile.sort(begin, stop)) begin = stop;
         for (; begin < stop; begin++) sort_single(singles, rules, begin, sink);
     }
 #endif
-    for (; begin < end; begin++) sort_single(singles, rules, begin, sink);
+    for (; begin < end && sink.rows <= most_rows; begin++) sort_single(singles, rules, begin, sink);
     for (int k = 0; k < COUNTS; k++) counts[k] = sink.counts[k];
     counts[COUNTS] = sink.rows;
 }

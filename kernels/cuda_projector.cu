@@ -15,9 +15,10 @@ TRIO_FN float warp_sum(float value) {
 }  // namespace trio
 
 // `tally` is (3, TALLY_SLOTS). An EM pass adds the events' log expectations to its first row, and counts
-// those with none in its second.
+// those with none in its second. The back projection is added to `total`. Warps come to a voxel in any order, so that is
+// in double precision, where the order does not show in the float that is made of it.
 extern "C" __global__ void __launch_bounds__(128, 8) project(
-    const float *rows, const float *image, float *values, float *back, double *tally, int n, int nx, int ny, int nz,
+    const float *rows, const float *image, float *values, double *total, double *tally, int n, int nx, int ny, int nz,
     int pass) {
     using namespace trio;
     const int i = (blockIdx.x * blockDim.x + threadIdx.x) / WARP, lane = threadIdx.x % WARP;
@@ -39,15 +40,7 @@ extern "C" __global__ void __launch_bounds__(128, 8) project(
     } else {
         value = values[i];
     }
-    walk_as_lane(event, {nx, ny, nz}, lane, [&](int voxel, float weight) { atomicAdd(back + voxel, weight * value); });
-}
-
-// Moves one launch's float32 sums into the float64 total, so that none grows large enough to swallow what is added.
-extern "C" __global__ void __launch_bounds__(128, 8) fold(float *back, double *total, int begin, int end) {
-    const int voxel = begin + blockIdx.x * blockDim.x + threadIdx.x;
-    if (voxel >= end) return;
-    total[voxel] += (double)back[voxel];
-    back[voxel] = 0.0f;
+    walk_as_lane(event, {nx, ny, nz}, lane, [&](int voxel, float weight) { atomicAdd(total + voxel, (double)(weight * value)); });
 }
 
 // Empties `total`, and adds the events that the new image expects to the third row of `tally`.

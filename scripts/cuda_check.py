@@ -1,7 +1,7 @@
 """Compile the kernels with NVRTC as CuPy would, for each architecture, with no GPU.
 
 Prints registers and spills, runs the PTX on the CPU against NumPy, and exits 1 if a limit is broken.
-Run it with a Python that has CuPy and xraylib, from the checkout: `make cuda-check` does so under CUDA 12 and 13.
+Run it with a Python that has CuPy, from the checkout: `make cuda-check` does so under CUDA 12 and 13.
 """
 
 import io
@@ -19,7 +19,8 @@ from trio_gpu.backends.cuda_source import BLOCK, OPTIONS, SIGNATURES, source
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 MOST_REGISTERS = 64
 SHARED_BYTES, FEWEST_WARPS = 64 << 10, 8  # of an sm_75 multiprocessor, which has the least
-_LOOPLESS = ("fold", "update")
+_LOOPLESS = ("update",)
+_SUMMING = re.compile(r"cvt\S*\.f64\.f32|(atom|red)\S*\.add\.f64")  # the projector's; the L2 cache does the adding
 
 
 def compile_as_cupy(code: str, flag: str, kind: str) -> tuple[bytes, str]:
@@ -71,7 +72,7 @@ def check(architecture: int) -> tuple[str, list[str]]:
     for name in SIGNATURES:
         (registers, spilled, shared), (_, inner) = used[name], code[name]
         warps = min(SHARED_BYTES // max(shared, 1) * BLOCK // 32, 32)
-        doubles = sum(".f64" in line for loop in inner for line in loop)
+        doubles = sum(".f64" in line and not _SUMMING.match(line) for loop in inner for line in loop)
         cells.append(
             f"{name} {registers}/{warps}" + f" ({spilled} B spilled, {doubles} f64 in loops)" * bool(spilled or doubles)
         )

@@ -37,7 +37,7 @@ FAULTS = {
     "dead time": Fault("imaging/monte_carlo.py", "live = live_fractions(data)", "live = None", "test_dead_time"),
     "veto": Fault("imaging/samples.py", "return math.exp(-3 *", "return math.exp(-0 *", "bystanders_veto"),
     "prescale": Fault("imaging/samples.py", "accidentals, reduced.pair_share)", "accidentals, 1)", "mirrored_map"),
-    "edge": Fault("imaging/monte_carlo.py", "if not self.body.is_air:", "if False:", "keep_within_the_body"),
+    "edge": Fault("imaging/activity.py", "if not self.body.is_air:", "if False:", "keep_within_the_body"),
     "level": Fault("imaging/model.py", "(7.0, 25.0), 10", "(7.0, 25.0), 0", "level_holds"),
     "steady weights": Fault("imaging/model.py", "(100 * filled", "(0 * filled", "noise_does_not_enter"),
     "shells": Fault("imaging/cells.py", "_LARGER = 4", "_LARGER = np.nan", "inside_a_lesion"),

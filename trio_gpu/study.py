@@ -76,7 +76,9 @@ def run_study(
     events, seed = whole_number("events", events, 2), whole_number("seed", seed, 0)
     points = source_points(fit.scanner, step_mm)
     streams = [
-        simulate_chunks(events, point, fit.scanner, seed=len(points) * seed + k, threshold_kev=threshold_kev)
+        simulate_chunks(
+            events, point, fit.scanner, seed=len(points) * seed + k, threshold_kev=threshold_kev, backend=backend
+        )
         for k, point in enumerate(points)
     ]
 

@@ -45,6 +45,9 @@ class PtxDevice:
     def free_bytes(self) -> int:
         return 1 << 30
 
+    def staged(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return list(arrays)
+
     def upload(self, array: np.ndarray, dtype: Any = None) -> OnCard:
         return np.array(array, dtype, order="C").view(OnCard)
 

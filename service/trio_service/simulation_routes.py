@@ -62,7 +62,7 @@ async def simulate_events(request: Request, query: Annotated[SimulateQuery, Quer
 
     def work() -> Response:
         options = query.model_dump(include={"seed", "accidental", "two_photon", "scattered"})
-        events = simulate(query.n, _PHANTOMS[query.phantom](), scanner, **options)
+        events = simulate(query.n, _PHANTOMS[query.phantom](), scanner, backend=settings.backend, **options)
         described = metadata("events", scanner, seed=query.seed, threshold_kev=events.threshold_kev)
         about, request.state.events = {"scanner": shown_values(scanner)}, len(events)
         arrays = dict(zip(("positions_mm", "times_ps", "energies_kev"), events.arrays, strict=True))

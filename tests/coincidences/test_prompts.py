@@ -17,6 +17,7 @@ from trio_gpu.checks.prompts import LAG_EDGES_PS
 from trio_gpu.imaging.lifetimes import drawn_lifetimes_ps, lifetime_shares
 from trio_gpu.simulation import Kind, Point
 from trio_gpu.values.isotopes import ISOTOPES
+from trio_gpu.values.streams import streams_for
 
 C_MM_PER_PS = 0.299792458
 
@@ -105,7 +106,8 @@ def test_the_monte_carlo_s_lifetimes_are_the_measured_ones():
     rng = np.random.default_rng(0)
     true_ps = rng.choice([150, 2000, 60_000], 30_000, p=[0.3, 0.3, 0.4]) * rng.standard_exponential(30_000)
     lags = np.append(true_ps + rng.normal(0, 117, 30_000), rng.uniform(-1e6, 1e6, 100_000))
-    drawn = drawn_lifetimes_ps(lifetime_shares(np.histogram(lags, LAG_EDGES_PS)[0], Scanner()), np.zeros(30_000), rng)
+    shares = lifetime_shares(np.histogram(lags, LAG_EDGES_PS)[0], Scanner())
+    drawn = drawn_lifetimes_ps(shares, np.zeros(30_000), streams_for(np.arange(30_000)))
     assert [np.mean(drawn < ps) for ps in (300, 1000)] == pytest.approx(
         [np.mean(true_ps < ps) for ps in (300, 1000)], 0.08
     )

@@ -88,6 +88,7 @@ static bool run_grid(unsigned blocks, unsigned size) {
 template <class T> std::string name() { return "struct" + std::to_string(sizeof(T)); }
 template <> std::string name<int>() { return "int32"; }
 template <> std::string name<unsigned>() { return "uint32"; }
+template <> std::string name<unsigned long long>() { return "uint64"; }
 template <> std::string name<float>() { return "float32"; }
 template <> std::string name<double>() { return "float64"; }
 template <> std::string name<long long>() { return "int64"; }

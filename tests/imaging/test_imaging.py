@@ -65,7 +65,9 @@ def test_sensitivity_is_the_simulator_s_acceptance(threshold):
     points = [(0, 0, 0), (300, 0, 0), (0, -100, 400)]
     truth = simulate(60_000, [Point(*point) for point in points], threshold_kev=threshold).true_position_mm
     counts = np.array([(truth == point).all(axis=1).sum() for point in points])
-    chance = np.array([sensitivity(Scanner(), threshold, Grid.covering((1, 1, 1), 1, p)).item() for p in points])
+    chance = np.array(
+        [sensitivity(Scanner(), threshold, Grid.covering((1, 1, 1), 1, p), 3, "auto").item() for p in points]
+    )
     np.testing.assert_allclose(counts / counts.sum(), chance / chance.sum(), rtol=0.04)
 
 
@@ -84,7 +86,7 @@ def test_subsets_speed_it_up_and_counts_are_decays():
     found, options = vertices_of(20_000, Sphere(12)), {"voxel_mm": 4, "fov_mm": (80, 80, 80)}
     plain, fast = make_image(found, iterations=8, **options), make_image(found, iterations=2, subsets=4, **options)
     assert np.abs(plain.data - fast.data).max() < 0.1 * plain.data.max()
-    chance = sensitivity(Scanner(), 30, Grid.covering((1, 1, 1), 1, (0, 0, 0))).item()
+    chance = sensitivity(Scanner(), 30, Grid.covering((1, 1, 1), 1, (0, 0, 0)), 3, "auto").item()
     assert plain.data.sum() == pytest.approx(20_000 / chance, rel=0.02)
 
 

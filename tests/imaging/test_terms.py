@@ -7,10 +7,11 @@ from plant_faults import FAULTS, ROOT
 from scanners import BARREL, GAPPED, table_of, with_columns
 
 from trio_gpu import reconstruct, simulate_scan
+from trio_gpu.imaging.activity import Activity
 from trio_gpu.imaging.attenuation import survivals
 from trio_gpu.imaging.listmode import good_vertices, join_gaussians
 from trio_gpu.imaging.model import first_models, rough_model
-from trio_gpu.imaging.monte_carlo import Activity, MonteCarlo
+from trio_gpu.imaging.monte_carlo import MonteCarlo
 from trio_gpu.imaging.options import ImageOptions
 from trio_gpu.imaging.samples import Acquired, Sample
 from trio_gpu.imaging.sensitivity import sensitivity
@@ -40,7 +41,7 @@ def test_acceptance_follows_the_crystals_efficiencies(photons):
     """A decay at the centre has a photon on each side of any plane."""
     grid, x = Grid.covering((4,) * 3, 4, (0, 0, 0)), table_of(BARREL)["x_mm"]
     whole, halved, one_side = (
-        sensitivity(with_columns(BARREL, efficiency=efficiency + 0 * x), 30, grid, photons).item()
+        sensitivity(with_columns(BARREL, efficiency=efficiency + 0 * x), 30, grid, photons, "auto").item()
         for efficiency in (1, 0.5, x > 0)
     )
     assert halved / whole == pytest.approx(0.5**photons, rel=0.01) and one_side < 0.05 * whole
@@ -53,7 +54,7 @@ def test_more_pairs_are_seen_where_gaps_face_gaps():
     for place in [(0, 0, 0), (0, 0, 15), (0, 0, 30), (16, 0, 0), (22, 0, 15), (30, 0, 0)]:
         voxel = Grid.covering((3,) * 3, 3, place)
         pairs = monte_carlo.events(Activity([(np.ones((1, 1, 1)), voxel)]), 2, 2, 250_000, seed=0)
-        seen.append(pairs.weight.sum() / sensitivity(GAPPED, 30, voxel, 2).item())
+        seen.append(pairs.weight.sum() / sensitivity(GAPPED, 30, voxel, 2, "auto").item())
     assert seen == pytest.approx([np.mean(seen)] * 6, rel=0.07)
 
 
@@ -91,7 +92,7 @@ def test_the_background_is_as_many_triples_as_truly_scattered():
 def test_simulated_decays_keep_within_the_body():
     grid = Grid.covering((24, 24, 24), 4, (50, 0, 0))
     activity = Activity([(np.ones((6, 6, 6)), grid)], water_cylinder((59, 100)))
-    x, y, _ = activity.places(np.random.default_rng(0), 20_000)
+    x, y, _ = activity.places(20_000)
     assert (np.hypot(x, y) > 59).mean() < 0.06  # of 14% in the image
 
 

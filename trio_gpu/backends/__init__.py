@@ -29,7 +29,7 @@ __all__ = [
     "Backend",
     "cuda_fault",
     "cuda_versions",
-    "on_cpu",
+    "for_small_work",
     "probe",
     "resolve",
     "run",
@@ -68,6 +68,7 @@ _known: dict[str, Backend | str] = {}  # a backend, or why it is absent
 _faults: list[str] = []
 _turn = 0
 _cuda_touched = False
+_has_warned_of_numpy = False
 
 
 def take_turn(turn: int) -> None:
@@ -117,15 +118,31 @@ def probe(name: str) -> Backend | str:
 
 
 def resolve(name: str) -> Backend:
-    for candidate in PREFERENCE if one_of("backend", name, NAMES) == "auto" else [name]:
-        found = probe(candidate)
-        if not isinstance(found, str):
-            return found
+    """Return the named backend. For "auto", that is the card if there is one, and else the best on the CPU."""
+    is_auto = one_of("backend", name, NAMES) == "auto"
+    found = probe("cuda" if is_auto else name)
+    if not isinstance(found, str):
+        return found
+    if is_auto:
+        return on_cpu()
     raise BackendError(f"the {name} backend is not available: {found}")
 
 
 def on_cpu() -> Backend:
-    return resolve("numpy" if isinstance(probe("native"), str) else "native")
+    """Return the quickest backend on the CPU. If that is only NumPy, the first call warns of it."""
+    global _has_warned_of_numpy
+    native = probe("native")
+    if not isinstance(native, str):
+        return native
+    if not _has_warned_of_numpy:
+        _has_warned_of_numpy = True
+        _log.warning("warning: the CPU's work is done by NumPy, which is 10 to 30 times slower, because %s", native)
+    return resolve("numpy")
+
+
+def for_small_work(name: str) -> str:
+    """Return the backend for work that is not worth a trip to the card. One that was asked for by name stays."""
+    return on_cpu().name if name == "auto" else name
 
 
 def cuda_fault() -> str | None:

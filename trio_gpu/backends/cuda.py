@@ -66,13 +66,14 @@ class Cuda:
         return device.run_and_wait(work)
 
     def sort(self, hits: Hits, own: slice, rules: np.ndarray) -> Found:
-        device, cupy = self._device, self._device.cupy
+        device, cupy, singles = self._device, self._device.cupy, own.stop - own.start
+        columns = device.staged(sorter_columns(hits))
 
         def work(capacity: int) -> tuple[np.ndarray, np.ndarray]:
-            rows, counts = cupy.empty((capacity, 4), np.int32), cupy.zeros(len(Count) + 1, np.int32)
-            arrays = *map(device.upload, sorter_columns(hits)), rows, counts
-            device.launch("sort", own.stop - own.start, *arrays, len(hits), own.start, own.stop, capacity, rules)
+            rows, counts = cupy.empty((capacity, 4), np.int32), cupy.zeros(len(Count) + 1, np.uint64)
+            arrays = *map(device.upload, columns), rows, counts
+            device.launch("sort", singles, *arrays, len(hits), own.start, own.stop, capacity, rules)
             counted = counts.get()
-            return rows[: counted[-1]].get(), counted
+            return rows[: min(int(counted[-1]), capacity)].get(), counted
 
-        return with_room(lambda capacity: device.run_and_wait(lambda: work(capacity)), own.stop - own.start)
+        return with_room(lambda capacity: device.run_and_wait(lambda: work(capacity)), singles)

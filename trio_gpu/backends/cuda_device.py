@@ -4,7 +4,7 @@ import ctypes
 import importlib
 import importlib.metadata
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -81,6 +81,10 @@ def import_cupy() -> Any:
         raise _refusal(f"CuPy cannot start ({error}): point CUPY_CACHE_DIR at a writable folder") from error
 
 
+def empty_pinned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return importlib.import_module("cupyx").empty_pinned(shape, dtype)
+
+
 def versions() -> str | None:
     """NVRTC's and the driver's, which need no card. None without CuPy."""
     try:
@@ -136,6 +140,16 @@ class Device:
     def free_bytes(self) -> int:
         """With what CuPy's pool holds idle."""
         return int(self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes())
+
+    def staged(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return copies in pinned memory, which `upload` sends from where they lie.
+
+        The caller's thread does the copying, so many callers do not queue for the one thread that works the card.
+        """
+        pinned = self.run(lambda: [empty_pinned(array.shape, array.dtype) for array in arrays])
+        for target, array in zip(pinned, arrays, strict=True):
+            np.copyto(target, array)
+        return pinned
 
     def upload(self, array: np.ndarray, dtype: Any = None) -> Any:
         return self.cupy.asarray(np.ascontiguousarray(array, dtype))

@@ -1,6 +1,5 @@
 """Results in pinned memory, which the card can write to directly. It cannot be swapped out, so it has a limit."""
 
-import importlib
 import math
 import weakref
 from collections import Counter
@@ -11,15 +10,11 @@ import numpy as np
 
 from ..values.vertices import Vertices, arrays_of, result_layout
 from .cpu import new_vertices
-from .cuda_device import CudaOutOfMemory, guarded
+from .cuda_device import CudaOutOfMemory, empty_pinned, guarded
 from .cuda_source import BLOCK
 from .settings import Settings
 
 MOST_BYTES = 1 << 30
-
-
-def empty_pinned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    return importlib.import_module("cupyx").empty_pinned(shape, dtype)
 
 
 def _block_bytes(size: int) -> int:

@@ -14,11 +14,10 @@ import numpy as np
 from ..values.progress import checkpoint
 from ..values.threads import slices
 from .cuda_device import Device
-from .projection import FOOTPRINT_SIGMAS, Pass, Projector, Tally, footprint_voxels, step_of
+from .projection import Pass, Projector, Tally, footprint_voxels, step_of
 
 _WARP, _TALLY_SLOTS = 32, 32
-# Per launch. A float32 sum of n positive terms is off by at most n / 2^25 on average over its length: 0.05%.
-MOST_EVENTS = 1 << 14
+MOST_EVENTS = 1 << 20  # per launch
 _MOST_VISITS = 5e8  # voxels per launch, to stay far from a display's watchdog
 _RESIDENT_SHARE = 0.6  # of the free memory; further rows are uploaded for each launch
 
@@ -29,7 +28,6 @@ class _Piece:
 
     part: slice
     rows: Any  # on the card if they fit, and else on the host
-    voxels: tuple[int, int]  # the stretch of the volume that they can touch
 
 
 class _Volumes:
@@ -37,7 +35,8 @@ class _Volumes:
 
     def __init__(self, device: Device, shape: tuple[int, ...]) -> None:
         self.shape = shape
-        self.back, self.total = device.cupy.zeros(shape, np.float32), device.cupy.zeros(shape, np.float64)
+        self.total = device.cupy.zeros(shape, np.float64)
+        self.unused = device.cupy.zeros(1, np.float32)  # in place of an array that a pass does not touch
         self.tally = device.cupy.zeros((3, _TALLY_SLOTS), np.float64)
         self._room = _RESIDENT_SHARE * device.free_bytes()
         self._taken: WeakKeyDictionary[object, int] = WeakKeyDictionary()
@@ -57,24 +56,19 @@ class DeviceProjector:
         self._pieces = [self._piece(part, rows[:, part]) for part in slices(self.events, size)]
 
     def _piece(self, part: slice, rows: np.ndarray) -> _Piece:
-        planes, *plane = self._volumes.shape
-        reach = FOOTPRINT_SIGMAS * rows[5] + 1
-        low, high = np.clip([(rows[2] - reach).min(), (rows[2] + reach).max() + 1], 0, planes).astype(int).tolist()
         rows = np.ascontiguousarray(rows, np.float32)
         if self._volumes.takes(self, rows.nbytes):
             rows = self._device.run_and_wait(partial(self._device.upload, rows))
-        return _Piece(part, rows, (low * math.prod(plane), high * math.prod(plane)))
+        return _Piece(part, rows)
 
     def _launch(self, what: Pass, piece: _Piece, image: Any, values: np.ndarray | None) -> None:
         device, volumes, n = self._device, self._volumes, piece.part.stop - piece.part.start
         rows = device.upload(piece.rows) if isinstance(piece.rows, np.ndarray) else piece.rows
-        mine = volumes.back if values is None else device.upload(values[piece.part])  # an EM pass has no values
-        arguments = rows, image, mine, volumes.back, volumes.tally, n, *volumes.shape[::-1], what
+        mine = volumes.unused if values is None else device.upload(values[piece.part])  # an EM pass has no values
+        arguments = rows, image, mine, volumes.total, volumes.tally, n, *volumes.shape[::-1], what
         device.launch("project", _WARP * n, *arguments)
         if values is not None and what == Pass.FORWARD:
             values[piece.part] = mine.get()
-        else:
-            device.launch("fold", piece.voxels[1] - piece.voxels[0], volumes.back, volumes.total, *piece.voxels)
 
     def run(self, what: Pass, image: Any, values: np.ndarray | None = None) -> None:
         """A back projection is added to the volumes' total."""
@@ -88,7 +82,7 @@ class DeviceProjector:
         return values
 
     def back(self, values: np.ndarray) -> np.ndarray:
-        self.run(Pass.BACK, self._volumes.back, values.astype(np.float32))
+        self.run(Pass.BACK, self._volumes.unused, values.astype(np.float32))
         return self._device.run_and_wait(partial(_taken, self._volumes.total)).astype(np.float32)
 
 

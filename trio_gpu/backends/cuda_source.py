@@ -21,12 +21,11 @@ _EVENTS_AND_VERTICES = ("float32", "int64", "float32", "float32", "int64", "floa
 _VERTEX = (*_EVENTS_AND_VERTICES, "float32", "float32", _INT, SETTINGS)
 SIGNATURES: dict[str, tuple[str | np.dtype, ...]] = {f"vertex_{method}": _VERTEX for method in METHODS}
 SIGNATURES |= {
-    "project": ("float32",) * 4 + ("float64",) + (_INT,) * 5,
-    "fold": ("float32", "float64", _INT, _INT),
+    "project": ("float32",) * 3 + ("float64",) * 2 + (_INT,) * 5,
     "update": ("float32", "float32", "float64", "float32", "float64", STEP),
     "transport": ("float32", "uint32") + ("float32",) * 5 + (_INT, _INT, KEY, WORLD),
     "write_singles": ("float32", "float32", "int32", "int32", _INT, _INT),
-    "sort": ("float32",) * 4 + ("int64", "int32", "int32") + (_INT,) * 4 + (RULES,),
+    "sort": ("float32",) * 4 + ("int64", "int32", "uint64") + (_INT,) * 4 + (RULES,),
 }
 
 

@@ -10,8 +10,8 @@ from ..values.errors import InputError
 from ..values.threads import core_count, slices
 from ..values.vertices import Vertices, arrays_of, result_layout
 from .cpu import new_vertices
-from .cuda_device import Device, guarded
-from .cuda_pinned import PinnedResults, empty_pinned
+from .cuda_device import Device, empty_pinned, guarded
+from .cuda_pinned import PinnedResults
 from .cuda_source import BLOCK
 from .settings import Settings
 

@@ -18,7 +18,7 @@ from ..values.vertices import Vertices, arrays_of
 from .cpu import DECAYS_AT_ONCE, new_vertices, on_host
 from .cpu_projection import HostEstimate
 from .projection import Pass, footprint_voxels, planes_in_reach
-from .rules import Count, Found, sorter_columns, with_room
+from .rules import Count, Found, most_rows, sorter_columns, with_room
 from .settings import METHODS, Settings
 from .world import MOST_CRYSTALS, Singles, World, check_photons, singles_from
 
@@ -50,7 +50,7 @@ def _load(build: str) -> ctypes.CDLL:
     library.trio_project.argtypes = [pointer] * 5 + [large] * 3 + [small] * 6
     library.trio_update.argtypes = [pointer] * 4 + [small] * 2 + [pointer]
     library.trio_transport.argtypes = [pointer] * 8 + [small] * 2 + [pointer] * 2
-    library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [pointer]
+    library.trio_sort.argtypes = [pointer] * 7 + [small] * 4 + [large, pointer]
     library.trio_calibrate.argtypes = [pointer] * 9 + [small]
     for name in ("reconstruct", "project", "update", "sort", "calibrate"):
         getattr(library, f"trio_{name}").restype = None
@@ -171,8 +171,8 @@ class Native:
         columns = sorter_columns(hits)
 
         def work(capacity: int) -> tuple[np.ndarray, np.ndarray]:
-            rows, counts = np.empty((capacity, 4), np.int32), np.empty(len(Count) + 1, np.int32)
-            sizes = len(hits), own.start, own.stop, capacity
+            rows, counts = np.empty((capacity, 4), np.int32), np.empty(len(Count) + 1, np.int64)
+            sizes = len(hits), own.start, own.stop, capacity, most_rows(own.stop - own.start)
             self._library.trio_sort(*_pointers(*columns, rows, counts), *sizes, rules.ctypes.data)
             return rows, counts
 

@@ -54,11 +54,20 @@ def sorter_columns(hits: Hits) -> list[np.ndarray]:
     return [*reals, np.require(hits.time_ps, np.int64, ("C", "A"))]
 
 
+def most_rows(singles: int) -> int:
+    """Return how many rows so many singles may give."""
+    return _MOST_ROWS_A_SINGLE * singles + 200_000
+
+
+def check_rows(rows: int, singles: int) -> None:
+    if rows > most_rows(singles):
+        raise InputError("the singles are too dense: each is in several candidates; narrow the window", "window_ps")
+
+
 def with_room(sort: Callable[[int], tuple[np.ndarray, np.ndarray]], singles: int) -> Found:
     """Run a kernel with a guess at the rows that it will give, and again if there were more."""
     rows, counts = sort(singles // 2 + 64)
-    if not 0 <= counts[-1] <= _MOST_ROWS_A_SINGLE * singles + 200_000:
-        raise InputError("the singles are too dense: each is in several candidates; narrow the window", "window_ps")
+    check_rows(int(counts[-1]), singles)
     if counts[-1] > len(rows):
         rows, counts = sort(int(counts[-1]))
-    return Found(rows[: counts[-1]], counts[:-1].astype(np.int64))
+    return Found(rows[: int(counts[-1])], counts[:-1].astype(np.int64))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import write_events
-from ..interface import check_output
+from ..interface import backends, check_output
 from ..simulation import ActivityMap, Cylinder, HotRods, Point, Sphere, simulate_chunks
 from ..values.events import Events
 from ..values.progress import progress_bar
@@ -58,6 +58,8 @@ def simulate_arguments(parser: Any) -> None:
     parser.add_argument("-n", type=shared.count, required=True, help="registered triples, background included")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="OUT", help="such as events.parquet")
     shared.add_scanner(parser)
+    text = "follows the photons through real crystals; default: auto"
+    parser.add_argument("--backend", choices=backends.NAMES, default="auto", help=text)
     add_randomness(parser)
     add_sources(parser)
     add = parser.add_argument_group("background, as shares of -n; labelled in the true_kind column").add_argument
@@ -72,7 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
     recorded = shared.chosen(arguments, "seed threshold_kev")
     recorded["scanner"] = as_scanner(arguments.scanner)
     background = shared.chosen(arguments, "accidental two_photon scattered")
-    chunks = simulate_chunks(arguments.n, sources_of(by_kind), **recorded, **background)
+    chunks = simulate_chunks(arguments.n, sources_of(by_kind), backend=arguments.backend, **recorded, **background)
 
     def shown() -> Iterator[Events]:
         with progress_bar(True, arguments.n, " events", "simulating") as bar:

@@ -53,7 +53,7 @@ class Calibration:
     account: Account
     where: str
     unblurred: bool = False
-    backend: str = "auto"
+    backend: str | None = "auto"  # with None, as with a backend that has no such kernel, the array code does it
     threads: int | None = 1
     _seen: int = field(default=0, init=False)
     _astray: int = field(default=0, init=False)
@@ -113,7 +113,7 @@ class Calibration:
 
     def _in_one_pass(self, hits: Hits) -> Native | None:
         """The backend that places, corrects and nearly orders such hits several times as fast, if there is one."""
-        kind, found = self.kind, None if self.backend == "numpy" else backends.probe("native")
+        kind, found = self.kind, backends.probe("native") if self.backend in ("auto", "native") else None
         is_a_stream = kind.by_crystal_id and kind.stage == Stage.SINGLES and not (kind.has_ids or self.unblurred)
         is_plain = not {"run", "group", "fraction_ps"} & hits.labels.keys()
         has_table = self.scanner.geometry.count <= MOST_CRYSTALS

@@ -20,7 +20,7 @@ def _streams_of(hits: Hits, seed: int) -> Streams:
 
 
 def smeared(hits: Hits, scanner: Scanner, seed: int, account: Account) -> Hits:
-    """Return the hits with blurred times and energies. Those that lie in the scanner's crystals move to their centres."""
+    """Return the hits with blurred times and energies. Those that lie in a crystal move to its centre."""
     time_noise, energy_noise = _streams_of(hits, seed).normals("blur", 2)
     late = (label(hits, "fraction_ps") + time_sigma_at(scanner, hits.energy_kev) * time_noise).astype(np.float32)
     exact_kev = np.maximum(hits.energy_kev, 0)

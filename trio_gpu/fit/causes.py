@@ -38,7 +38,7 @@ def _good_share(chi2: np.ndarray) -> float:
 
 
 def _glance(sample: Sample) -> Sample:
-    return Sample(*(array[:: max(len(array) // _GLANCE, 1)] for array in sample))
+    return sample.only(slice(None, None, max(len(sample.lags) // _GLANCE, 1)))
 
 
 def _fit_better(share: float, chi2: float, sample: Sample, scanner: Scanner) -> bool:
@@ -73,7 +73,7 @@ def _time_unit(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
 
 
 def _repairs(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
-    positions, lags, energies, times = sample
+    positions, lags, energies, times = sample[:4]
     transposed = sample._replace(positions=positions.transpose(0, 2, 1))
     yield "the positions' axes are transposed, as (event, xyz, hit); they must be (event, hit, xyz)", transposed
     yield "the times and the energies are swapped", sample._replace(lags=_since_first(energies), energies=times)

@@ -21,6 +21,10 @@ class Sample(NamedTuple):
     lags: np.ndarray  # (n, 3), since each event's first hit
     energies: np.ndarray
     times: np.ndarray  # as given
+    backend: str  # that fits it
+
+    def only(self, rows: slice | np.ndarray) -> "Sample":
+        return Sample(self.positions[rows], self.lags[rows], self.energies[rows], self.times[rows], self.backend)
 
 
 def too_many(count: float, n: int, most_share: float) -> bool:
@@ -46,9 +50,9 @@ def with_crystal_size(scanner: Scanner) -> Scanner:
 
 
 def fit_chi2(sample: Sample, scanner: Scanner) -> np.ndarray:
-    """On the CPU, since a sample is small."""
+    """Return each event's chi2 by TRIO, allowing for the crystals' size."""
     settings = kernel_settings(with_crystal_size(scanner), DEFAULT_ITERATIONS, sample.lags.dtype)
-    return backends.on_cpu().vertices("trio", settings, sample[:3], 1).chi2
+    return backends.run(sample.backend, lambda backend: backend.vertices("trio", settings, sample[:3], 1)).chi2
 
 
 def crystal_share(positions: np.ndarray, scanner: Scanner) -> float:

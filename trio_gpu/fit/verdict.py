@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import backends
 from ..backends.cpu import on_host
 from ..values.checks import unit_warnings
 from ..values.events import Events
@@ -35,7 +36,7 @@ def _evenly(length: int, most: int) -> slice:
     return slice(None, None, 1 + (length - 1) // most)
 
 
-def _sample(events: Events, chi2: np.ndarray, most: int) -> tuple[Sample, np.ndarray]:
+def _sample(events: Events, chi2: np.ndarray, most: int, backend: str) -> tuple[Sample, np.ndarray]:
     """Evenly spread, and without events that lack a position or a time. Also gives their chi2."""
     rows = _evenly(len(events), most)
     positions, times, energies, chi2 = on_host([array[rows] for array in (*events.arrays, chi2)])
@@ -46,7 +47,8 @@ def _sample(events: Events, chi2: np.ndarray, most: int) -> tuple[Sample, np.nda
         known &= np.isfinite(energies).all(axis=1)
     times = times[known].astype(float if times.dtype.kind == "f" else np.int64)
     lags = (times - times.min(axis=1, keepdims=True, initial=times.max(initial=0))).astype(float)
-    return Sample(positions[known].astype(float), lags, energies[known].astype(float), times.astype(float)), chi2[known]
+    columns = positions[known].astype(float), lags, energies[known].astype(float), times.astype(float)
+    return Sample(*columns, backends.for_small_work(backend)), chi2[known]
 
 
 def _figures(sample: Sample, chi2: np.ndarray, inside: float) -> str:
@@ -72,7 +74,7 @@ def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selec
     found = causes.despite_background(sample, scanner, chi2, selected=kept.mean() > 0.99)
     if found or kept.all() or not fits_badly(chi2[kept]):
         return found
-    return causes.despite_background(Sample(*(array[kept] for array in sample)), scanner, chi2[kept], selected=True)
+    return causes.despite_background(sample.only(kept), scanner, chi2[kept], selected=True)
 
 
 def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit) -> Verdict:
@@ -81,7 +83,7 @@ def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit) -> Verdict:
     with np.errstate(all="ignore"):
         (first_look,) = on_host([fitted_chi2[_evenly(len(events), SAMPLE_EVENTS)]])
         in_doubt = fit.method != "trio" or fits_badly(first_look)
-        sample, chi2 = _sample(events, fitted_chi2, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS)
+        sample, chi2 = _sample(events, fitted_chi2, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS, fit.backend)
         if len(chi2) < _FEWEST_EVENTS:
             return Verdict()
         scanner, hits, measured = fit.scanner, sample.positions.reshape(-1, 3), np.isfinite(sample.energies).all()

@@ -47,26 +47,27 @@ def _node_places_mm(scanner: Scanner) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def _chances(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+def _chances(scanner: Scanner, backend: str) -> tuple[np.ndarray, np.ndarray]:
     """(node, direction): the chance that a ray is recorded if it stops at once, and whether it meets the ring."""
     rng, world = np.random.default_rng(0), world_of(scanner, AIR, black_tables(_BLACK_PER_MM))
     directions, key, chances = _directions(rng), new_key(rng), recording_chances(scanner.geometry)
     nodes = _node_places_mm(scanner).reshape(3, -1)
-    rays, backend = np.vstack([directions, directions, np.full(directions.shape[1], 511)]), backends.on_cpu()
+    rays, items = np.vstack([directions, directions, np.full(directions.shape[1], 511)]), np.arange(directions.shape[1])
     recorded, in_ring = np.zeros((2, nodes.shape[1], directions.shape[1]), np.float32)
+    quickest = backends.for_small_work(backend)
     for number, node in enumerate(nodes.T):
         checkpoint()
         rays[:3] = (node + scanner.geometry.envelope.centre_mm)[:, None]
-        met = backend.transport(world, GIVEN_PHOTON, rays, np.arange(rays.shape[1]), key)
+        met = backends.run(quickest, lambda on: on.transport(world, GIVEN_PHOTON, rays, items, key))
         recorded[number, met.decay] = 1 if chances is None else chances[met.crystal]
         reached_mm = node[2] + directions[2] * flight_to_radius(node, directions, scanner.radius_mm)
         in_ring[number] = np.abs(reached_mm) < scanner.length_mm / 2
     return recorded, in_ring
 
 
-def coverage_at_nodes(scanner: Scanner, directions: np.ndarray) -> np.ndarray:
+def coverage_at_nodes(scanner: Scanner, directions: np.ndarray, backend: str) -> np.ndarray:
     """(x, y, z), for decays whose photons have these (xyz, photon, decay) directions."""
-    recorded, in_ring = (np.ascontiguousarray(each.T) for each in _chances(scanner))
+    recorded, in_ring = (np.ascontiguousarray(each.T) for each in _chances(scanner, backend))
     both, cells = np.hstack([recorded * in_ring, in_ring]), _cell_of(directions)
     cells = cells[:, np.isin(cells, np.nonzero(in_ring)[0]).all(axis=0)]
     sums = sum(both[cells[:, part]].prod(axis=0).sum(axis=0) for part in slices(cells.shape[1], 64))
@@ -76,11 +77,11 @@ def coverage_at_nodes(scanner: Scanner, directions: np.ndarray) -> np.ndarray:
     return coverage.reshape(_NODES)
 
 
-def ripple_at_nodes(scanner: Scanner) -> np.ndarray:
+def ripple_at_nodes(scanner: Scanner, backend: str) -> np.ndarray:
     """(x, y, z): as much of the pairs' ripple as the nodes see. Two opposite rays lie anywhere in their cells."""
     x, y, z = _node_places_mm(scanner)
     blur_mm = np.pi * scanner.radius_mm / _AROUND / 6**0.5
-    return np.moveaxis(ripple_at(scanner, x[..., 0], y[..., 0], z[0, 0], blur_mm), 0, -1)
+    return np.moveaxis(ripple_at(scanner, x[..., 0], y[..., 0], z[0, 0], blur_mm, backend), 0, -1)
 
 
 def coverage_on(grid: Grid, scanner: Scanner, at_nodes: np.ndarray) -> np.ndarray:

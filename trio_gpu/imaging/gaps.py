@@ -29,21 +29,20 @@ _RADII = np.linspace(0, 0.99, 48) ** 2  # over the scanner's radius
 
 
 @lru_cache(maxsize=2)
-def _photopeak_hits_mm(scanner: Scanner) -> np.ndarray:
+def _photopeak_hits_mm(scanner: Scanner, backend: str) -> np.ndarray:
     """(xyz, n), from the scanner's centre. Beside a gap there are fewer, since scattered photons escape into it."""
     centre_mm, radius_mm = scanner.geometry.envelope.centre_mm, scanner.radius_mm
     source = Grid.covering((radius_mm / 2, radius_mm / 2, scanner.length_mm / 2), radius_mm / 8, centre_mm)
     lowest_kev = max(ELECTRON_KEV - 3 * scanner.energy_eta * ELECTRON_KEV**0.5, 100)
-    monte_carlo = MonteCarlo(Acquired(scanner), AIR, lowest_kev, ImageOptions())
+    monte_carlo = MonteCarlo(Acquired(scanner), AIR, lowest_kev, ImageOptions(backend=backend))
     hits_mm = monte_carlo.hits_mm(Activity([(np.ones(source.shape[::-1]), source)]), _DECAYS)
     if not hits_mm.size:
         raise InputError("the scanner records no 511 keV photon from its middle, so it sees no pairs", "scanner")
     return hits_mm - np.array(centre_mm, np.float32)[:, None]
 
 
-def _merged(scanner: Scanner, axes: slice, cell_mm: float) -> tuple[np.ndarray, np.ndarray]:
-    """The crystals as seen along the other axes: their (axis, n) places, and their relative efficiency."""
-    places = _photopeak_hits_mm(scanner)[axes]
+def _merged(places: np.ndarray, cell_mm: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the crystals that hits at these (axis, n) places show: their places, and their relative efficiency."""
     while True:
         cells = ((places - places.min(axis=1, keepdims=True)) // cell_mm).astype(int)
         _, group = np.unique(np.ravel_multi_index(tuple(cells), cells.max(axis=1) + 1), return_inverse=True)
@@ -62,9 +61,9 @@ def _binned(row: np.ndarray | int, place: np.ndarray, weight: np.ndarray, shape:
 
 
 @lru_cache(maxsize=2)
-def _sinogram(scanner: Scanner) -> np.ndarray:
+def _sinogram(scanner: Scanner, backend: str) -> np.ndarray:
     """(angle, distance from the axis): the lines between the crystals."""
-    (x, y), efficiency = _merged(scanner, slice(0, 2), scanner.geometry.crystal_mm.width / 2)
+    (x, y), efficiency = _merged(_photopeak_hits_mm(scanner, backend)[:2], scanner.geometry.crystal_mm.width / 2)
     a, b = np.triu_indices(len(x), 1)
     row = np.rint(np.arctan2(x[a] - x[b], y[b] - y[a]) / np.pi * _ANGLES).astype(int) % _ANGLES
     normal = np.pi * row / _ANGLES
@@ -91,10 +90,10 @@ def _lines_by_height(scanner: Scanner, z: np.ndarray, efficiency: np.ndarray) ->
 
 
 @lru_cache(maxsize=2)
-def _axial_lines(scanner: Scanner) -> np.ndarray:
+def _axial_lines(scanner: Scanner, backend: str) -> np.ndarray:
     """(2, radius, height): the lines through each place, in this scanner and in one as long with no gaps."""
     cell_mm = max(scanner.geometry.crystal_mm.height / 2, scanner.length_mm / 400)
-    (z,), efficiency = _merged(scanner, slice(2, 3), cell_mm)
+    (z,), efficiency = _merged(_photopeak_hits_mm(scanner, backend)[2:], cell_mm)
     even = np.linspace(z.min(), z.max(), len(z))
     by_share = np.array([_lines_by_height(scanner, *rings) for rings in ((z, efficiency), (even, np.ones(len(z))))])
     angle, radius = (np.arange(64) + 0.5) * np.pi / 128, _RADII[:, None]
@@ -112,8 +111,8 @@ def _sharp_and_trend(lines: np.ndarray, scanner: Scanner, crystal_mm: float, blu
     return [smoothed(lines, each) + floor for each in (sigma, _TREND_SIGMA_BINS)]
 
 
-def _across(scanner: Scanner, x: np.ndarray, y: np.ndarray, blur_mm: float) -> np.ndarray:
-    sharp, trend = _sharp_and_trend(_sinogram(scanner), scanner, scanner.geometry.crystal_mm.width, blur_mm)
+def _across(scanner: Scanner, x: np.ndarray, y: np.ndarray, blur_mm: float, backend: str) -> np.ndarray:
+    sharp, trend = _sharp_and_trend(_sinogram(scanner, backend), scanner, scanner.geometry.crystal_mm.width, blur_mm)
     distances_mm = np.linspace(-scanner.radius_mm, scanner.radius_mm, sharp.shape[1])
     summed = np.zeros(np.broadcast(x, y).shape, complex)  # the two are projected back at once
     for normal, lines in zip(np.pi * np.arange(_ANGLES) / _ANGLES, sharp + 1j * trend, strict=True):
@@ -121,13 +120,15 @@ def _across(scanner: Scanner, x: np.ndarray, y: np.ndarray, blur_mm: float) -> n
     return summed.real / summed.imag
 
 
-def ripple_at(scanner: Scanner, x: np.ndarray, y: np.ndarray, z: np.ndarray, blur_mm: float) -> np.ndarray:
+def ripple_at(
+    scanner: Scanner, x: np.ndarray, y: np.ndarray, z: np.ndarray, blur_mm: float, backend: str
+) -> np.ndarray:
     """(z, ...), about 1. Places are from the scanner's centre; x and y broadcast to a plane, and z lists the planes."""
     depth_mm, _, height_mm = scanner.geometry.crystal_mm
     typical_rise = scanner.length_mm / math.hypot(scanner.length_mm, 4 * scanner.radius_mm)
     seen_mm = math.hypot(height_mm, depth_mm * typical_rise)  # a crystal's height, as an oblique line sees it
-    sharp, trend = _sharp_and_trend(_axial_lines(scanner), scanner, seen_mm, blur_mm)
+    sharp, trend = _sharp_and_trend(_axial_lines(scanner, backend), scanner, seen_mm, blur_mm)
     real, gapless = sharp / trend
     along = np.array([np.interp(z, _heights_mm(scanner), by_height) for by_height in real / gapless]).T
-    across, radius = _across(scanner, x, y, blur_mm), np.hypot(x, y) / scanner.radius_mm
+    across, radius = _across(scanner, x, y, blur_mm, backend), np.hypot(x, y) / scanner.radius_mm
     return np.array([(across * np.interp(radius, _RADII, plane)).astype(np.float32) for plane in along])

@@ -149,7 +149,7 @@ class Reconstruction:
         if model:
             chance = model.sensitivity(self.grid)
         else:
-            chance = sensitivity(scanner, self.threshold_kev, self.grid, sample.photons)
+            chance = sensitivity(scanner, self.threshold_kev, self.grid, sample.photons, self.options.backend)
             chance *= sample.share if sample.photons == 2 else 1
         if not chance.T[self.crop].any():
             raise InputError(

@@ -53,8 +53,7 @@ class Model:
         return self.acceptance * self.survival
 
     def sensitivity(self, grid: Grid) -> np.ndarray:
-        scanner, threshold_kev = self.monte_carlo.acquired.scanner, self.monte_carlo.threshold_kev
-        acceptance = sensitivity(scanner, threshold_kev, grid, self.sample.photons)
+        acceptance = _acceptance(self.monte_carlo, grid, self.sample.photons)
         return acceptance * np.exp(resampled(np.log(self.survival), self.grid, grid))
 
     def level_at(self, events: Gaussians) -> np.ndarray:
@@ -93,6 +92,12 @@ class Model:
         return max(measured - sum(term.count(self.grid) for term in self.others.values()), 0.01 * measured, 1)
 
 
+def _acceptance(monte_carlo: MonteCarlo, grid: Grid, photons: int) -> np.ndarray:
+    """Return the chance that so many photons of a decay all reach the crystals, as (z, y, x)."""
+    scanner, backend = monte_carlo.acquired.scanner, monte_carlo.options.backend
+    return sensitivity(scanner, monte_carlo.threshold_kev, grid, photons, backend)
+
+
 def _voxels_for(events: float) -> float:
     """A few events cannot show fine detail."""
     return float(np.clip(10 * events, _FEWEST_VOXELS, _COARSE_VOXELS))
@@ -115,7 +120,7 @@ def first_models(samples: Sequence[Sample], monte_carlo: MonteCarlo, grid: Grid)
 
 
 def _attenuated(sample: Sample, monte_carlo: MonteCarlo, grid: Grid, getting_out: np.ndarray) -> Model:
-    acceptance = sensitivity(monte_carlo.acquired.scanner, monte_carlo.threshold_kev, grid, sample.photons)
+    acceptance = _acceptance(monte_carlo, grid, sample.photons)
     surviving = sample.share * getting_out
     log_survival = smoothed(np.log(surviving), grid, _SMOOTH_SIGMA_MM)
     slope = np.array(np.gradient(log_survival, grid.voxel_mm)[::-1])
@@ -136,7 +141,8 @@ def _level(model: Model) -> np.ndarray:
     """b / s, in decays per mm3. The gaps' ripple is in both, and cancels."""
     background = np.sum([_density(term, model.grid) for term in model.backgrounds.values()], axis=0)
     chance = np.maximum(model.acceptance, 0.02 * model.acceptance.max()) * model.survival
-    chance /= ripple(model.monte_carlo.acquired.scanner, model.grid, model.sample.photons)
+    scanner, backend = model.monte_carlo.acquired.scanner, model.monte_carlo.options.backend
+    chance /= ripple(scanner, model.grid, model.sample.photons, backend)
     return background / chance / model.grid.voxel_mm**3
 
 

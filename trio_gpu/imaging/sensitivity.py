@@ -25,18 +25,18 @@ def _directions(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndar
 
 
 @lru_cache(maxsize=8)
-def _coverage(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
+def _coverage(scanner: Scanner, threshold_kev: float, photons: int, backend: str) -> np.ndarray:
     """At the nodes, less its ripple."""
-    coverage = coverage_at_nodes(scanner, _directions(scanner, threshold_kev, photons))
-    return coverage / ripple_at_nodes(scanner) if photons == 2 else coverage
+    coverage = coverage_at_nodes(scanner, _directions(scanner, threshold_kev, photons), backend)
+    return coverage / ripple_at_nodes(scanner, backend) if photons == 2 else coverage
 
 
-def ripple(scanner: Scanner, grid: Grid, photons: int) -> np.ndarray | float:
+def ripple(scanner: Scanner, grid: Grid, photons: int, backend: str) -> np.ndarray | float:
     """Three photons do not line up, and see the gaps only on average."""
     if photons != 2 or scanner.geometry.is_gapless:
         return 1.0
     x, y, z = _from_centre_mm(scanner, grid)
-    return ripple_at(scanner, x, y[:, None], z, blur_mm=grid.voxel_mm / 12**0.5)
+    return ripple_at(scanner, x, y[:, None], z, grid.voxel_mm / 12**0.5, backend)
 
 
 def _from_centre_mm(scanner: Scanner, grid: Grid) -> list[np.ndarray]:
@@ -61,7 +61,7 @@ def _table(scanner: Scanner, threshold_kev: float, photons: int) -> np.ndarray:
     return (table + table[:, ::-1]) / (2 * _DECAYS)
 
 
-def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int = 3) -> np.ndarray:
+def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int, backend: str) -> np.ndarray:
     """A (z, y, x) volume. It is zero outside the bore, and where it is under 2% of its peak."""
     table = _table(scanner, threshold_kev, photons)
     radii, heights = np.linspace(0, scanner.radius_mm, _RADII), np.linspace(-0.5, 0.5, _HEIGHTS) * scanner.length_mm
@@ -73,9 +73,9 @@ def sensitivity(scanner: Scanner, threshold_kev: float, grid: Grid, photons: int
         plane[...] = np.interp(radius, radii, profile, right=0)
     peak = table.max()
     if not scanner.geometry.is_gapless:
-        coverage = _coverage(scanner, threshold_kev, photons)
+        coverage = _coverage(scanner, threshold_kev, photons, backend)
         volume *= coverage_on(grid, scanner, coverage)
         peak *= np.median(coverage)
     volume[volume < 0.02 * peak] = 0
-    volume *= ripple(scanner, grid, photons)
+    volume *= ripple(scanner, grid, photons, backend)
     return volume

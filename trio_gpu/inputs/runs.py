@@ -66,7 +66,7 @@ def _describe(source: Source, scanner: Scanner, compared: bool) -> tuple[bool, H
     in_doubt = kind.may_be_singles and kind.stage == Stage.LOOSE_STEPS
     if (compared or in_doubt or kind.may_be_labelled) and (first := first_block(source)) is not None:
         if kind.by_crystal_id:
-            first = Calibration(source.origin.scanner or scanner, kind, Account(), "")(first)
+            first = Calibration(source.origin.scanner or scanner, kind, Account(), "", backend=None)(first)
         sample = overlap.sample_of(first)
         other = np.logical_and(label(first, "not_ortho"), np.logical_not(label(first, "prompt")))
         raw &= not (label(first, "ortho").any() or other.any())  # the columns can be all unset

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import backends
 from ..backends.world import World, world_of
 from ..physics import detector
 from ..physics.body import AIR
 from ..physics.bore import bore_text
-from ..values.checks import whole_number
+from ..values.checks import one_of, whole_number
 from ..values.errors import InputError
 from ..values.events import TRUTH, Events, Kind, concatenate
 from ..values.geometry.ring import Ring
@@ -36,13 +37,14 @@ class _Setup:
     threshold_kev: float
     shares: tuple[float, ...]  # of each Kind
     seed: int
+    backend: str
 
     def draw(self, kind: Kind, rng: np.random.Generator, n: int) -> tuple[list[np.ndarray], int]:
         """What `n` decays register, with the event last, and how many had all three photons hit."""
         scanner, photons = self.scanner, emit(kind, rng, n, self.sources, self.scanner)
         if isinstance(scanner.geometry, Ring):
             return in_ring(photons, scanner, scanner.geometry, self.threshold_kev, rng)
-        return in_crystals(photons, scanner, self._world, self.threshold_kev, rng)
+        return in_crystals(photons, scanner, self._world, self.backend, self.threshold_kev, rng)
 
     @cached_property
     def _world(self) -> World:
@@ -113,21 +115,24 @@ def simulate_chunks(
     accidental: float = 0,
     two_photon: float = 0,
     scattered: float = 0,
+    backend: str = "auto",
 ) -> Iterator[Events]:
     """Yield `n` registered triples in chunks, in bounded memory.
 
     `source` is one source or a list, by default a point at the centre. The threshold is on the
     measured energy, and is by default the scanner's or 30 keV.
-    The last three arguments are the shares of each background among the `n`.
+    `accidental`, `two_photon` and `scattered` are the shares of each background among the `n`.
+    `backend` follows the photons through a scanner of real crystals; a gapless ring needs none.
     """
     n, scanner = whole_number("n", n, 0), as_scanner(scanner)
+    one_of("backend", backend, backends.NAMES)
     sources = checked_sources(source, scanner)
     threshold_kev = detector.threshold_for(scanner, threshold_kev)
     background = (accidental, two_photon, scattered)
     if not (min(background) >= 0 and sum(background) <= 1 + 1e-9):
         raise InputError(f"background shares must not be negative or sum to over 1, not {background}", "accidental")
     shares = (max(0, 1 - sum(background)), *background)
-    setup = _Setup(sources, scanner, threshold_kev, shares, whole_number("seed", seed, 0))
+    setup = _Setup(sources, scanner, threshold_kev, shares, whole_number("seed", seed, 0), backend)
     return (setup.chunk(first, min(_CHUNK, n - first)) for first in range(0, n, _CHUNK))
 
 
@@ -141,7 +146,9 @@ def simulate(
     accidental: float = 0,
     two_photon: float = 0,
     scattered: float = 0,
+    backend: str = "auto",
 ) -> Events:
     """The events of `simulate_chunks` as one batch."""
     background = {"accidental": accidental, "two_photon": two_photon, "scattered": scattered}
-    return concatenate(simulate_chunks(n, source, scanner, seed=seed, threshold_kev=threshold_kev, **background))
+    chunks = simulate_chunks(n, source, scanner, seed=seed, threshold_kev=threshold_kev, backend=backend, **background)
+    return concatenate(chunks)

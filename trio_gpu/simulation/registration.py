@@ -34,12 +34,12 @@ def in_ring(
 
 
 def in_crystals(
-    photons: Photons, scanner: Scanner, world: World, threshold_kev: float, rng: np.random.Generator
+    photons: Photons, scanner: Scanner, world: World, backend_name: str, threshold_kev: float, rng: np.random.Generator
 ) -> Registered:
     """Real crystals, of which a block must take each photon whole."""
     rays, key = np.concatenate([*photons[:2], photons.energy_kev[None]]).reshape(7, -1), new_key(rng)
     items = np.arange(rays.shape[1])
-    singles = backends.run("auto", lambda backend: backend.transport(world, GIVEN_PHOTON, rays, items, key))
+    singles = backends.run(backend_name, lambda backend: backend.transport(world, GIVEN_PHOTON, rays, items, key))
     whole = singles.clean != 0
     if (chances := recording_chances(scanner.geometry)) is not None:
         whole &= rng.random(len(whole), np.float32) < chances.take(singles.crystal)

@@ -36,6 +36,8 @@ state = SimpleNamespace(
     fail_when=os.environ.get("CUPY_DOUBLE_FAIL_WHEN"),  # a file: once it exists, the next kernel faults
     edit=lambda code: code,
     moved_bytes=0,  # across the bus
+    staged_bytes=0,  # that the card's thread had to copy on the host
+    waits=0,  # for a download
     refusals=0,  # so many allocations will fail
     cards=1,
     idle=False,  # the device does nothing, so that the host's part can be timed
@@ -128,11 +130,14 @@ def _free(stream, size, memory):
     stream.arena[size].append((memory, stream.finished + len(stream.queue)))
 
 
+def _is_pinned(host):
+    return any(0 <= host.ctypes.data - first <= size - host.nbytes for first, size in state.pinned)
+
+
 def _check_copy(device, host):
     assert (device.shape, device.dtype) == (host.shape, host.dtype)
     assert device.flags.c_contiguous and host.flags.c_contiguous
-    start = host.ctypes.data
-    assert any(0 <= start - first <= size - host.nbytes for first, size in state.pinned), "it needs pinned memory"
+    assert _is_pinned(host), "it needs pinned memory"
     state.moved_bytes += host.nbytes
 
 
@@ -165,6 +170,7 @@ class ndarray:
         assert self.flags.c_contiguous or is_the_caller_s, "CuPy would compile a kernel of its own for this"
         if blocking:
             _current().synchronize()
+            state.waits += 1
             state.moved_bytes += self._data.nbytes
             return self._data.copy()
         _check_copy(self._data, out)
@@ -197,7 +203,9 @@ def empty_pinned(shape, dtype):
 
 
 def asarray(host):
-    array, staged = empty(host.shape, host.dtype), host.copy()
+    """As in CuPy, pinned memory is read where it lies, and any other is copied first."""
+    array, staged = empty(host.shape, host.dtype), host if _is_pinned(host) else host.copy()
+    state.staged_bytes += host.nbytes * (staged is not host)
     state.moved_bytes += host.nbytes
     _current().put(partial(np.copyto, array._data, staged), array)
     return array

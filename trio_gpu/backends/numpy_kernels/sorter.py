@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...values.rows import spread
-from ...values.threads import slices
-from ..rules import MOST_IN_WINDOW, Coincidence, Count, Found
+from ..rules import MOST_IN_WINDOW, Coincidence, Count, Found, check_rows
 from .plane import Array
 from .rules import are_a_pair, are_apart, are_timely, distance2, in_photopeak, judge
 
-_ANCHORS = 8192  # at a time, which bounds the memory of a dense stretch
+_CANDIDATES = 200_000  # at a time, which bounds the memory of a dense stretch
 
 
 def scrambled(time_ps: Array) -> Array:
@@ -86,12 +85,20 @@ class Sorter:
         self.complete(kind, pairs, first, self.end_of(first, last_ps), zero)
 
 
+def _in_parts(sorter: Sorter, own: slice) -> list[Array]:
+    """Return the numbers of the `own` singles, cut into parts with about equally many candidates."""
+    anchors = np.arange(own.start, own.stop)
+    in_window = sorter.time.searchsorted(sorter.time[own] + sorter.window, "right") - anchors
+    candidates = np.cumsum(16 + np.minimum(in_window, MOST_IN_WINDOW) ** 2)
+    return np.split(anchors, np.flatnonzero(np.diff(candidates // _CANDIDATES)) + 1)
+
+
 def sort(columns: Sequence[Array], own: slice, rules: np.void) -> Found:
     sorter = Sorter(columns, rules)
-    for part in slices(own.stop - own.start, _ANCHORS):
-        anchors = own.start + np.arange(part.start, part.stop)
+    for anchors in _in_parts(sorter, own):
         burst = sorter.in_burst(anchors)
         sorter.counts[Count.IN_BURST] += burst.sum()
         sorter.with_partners(anchors[~burst], prompt=True)
         sorter.with_partners(anchors[~burst], prompt=False)
+        check_rows(sum(map(len, sorter.rows)), own.stop - own.start)
     return Found(np.concatenate(sorter.rows), sorter.counts)
