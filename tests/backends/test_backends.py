@@ -13,7 +13,6 @@ import gpu_check
 import numpy as np
 import pytest
 from conftest import require, same
-from scipy.optimize import minimize
 
 from trio_gpu import BackendError, Status, backends, reconstruct
 from trio_gpu.backends import native
@@ -149,7 +148,7 @@ def test_working_memory_does_not_grow_with_the_batch(name):
 
 def test_scipy_finds_the_same_vertices(reference):
     few = reference[:30]
-    wanted = [scipy_vertex(minimize, *event) for event in zip(*few.arrays, strict=True)]
+    wanted = [scipy_vertex(*event) for event in zip(*few.arrays, strict=True)]
     np.testing.assert_allclose(reconstruct(*few.arrays).position_mm, wanted, atol=0.1)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from ..physics import detector
 from ..physics.body import AIR, from_mu_map, water_cylinder
 from ..physics.decay import three_photons
-from ..physics.materials import rough_tables
 from ..values.errors import BackendError
 from ..values.events import Events
 from ..values.geometry.crystals import Crystals
@@ -107,7 +106,7 @@ def check_transport(backend: "Backend", reference: "Backend") -> None:
     mapped = from_mu_map(Volume(rng.uniform(0, 0.2, (6, 6, 6)).astype(np.float32), affine))
     cases = zip(Decay, (AIR, water_cylinder((100, 200)), mapped), strict=True)
     for scanner, (kind, body) in itertools.product((PRESETS["quadra"], BLOCKS), cases):
-        world = world_of(scanner, body, rough_tables(scanner, body.most_per_cm))
+        world = world_of(scanner, body)
         in_crystals = kind == Decay.LUTETIUM
         places = scanner.geometry.random_points(rng, 300) if in_crystals else rng.uniform(-8, 8, (3, 300))
         items, key, sums = rng.integers(0, 2**32, 300, np.uint32), new_key(rng), []

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from ..values.curves import Curve, value_at
-from ..values.errors import need
 from ..values.progress import checkpoint
 from ..values.scanner import ELECTRON_KEV, Scanner
 from .coincidences import Groups
@@ -69,14 +69,14 @@ def _smooth_terms(centres_mm: np.ndarray) -> np.ndarray:
 
 
 def _normal_equations(rows: list[_Rows], block: np.ndarray) -> tuple[Any, np.ndarray]:
-    sparse, count = need("scipy.sparse", "calibrate"), block.max() + 1
-    links, score = sparse.csr_array((count, count)), np.zeros(count)
+    count = block.max() + 1
+    links, score = scipy.sparse.csr_array((count, count)), np.zeros(count)
     for lags, left_ps, weight in rows:
         first, second = block.take(lags.hits.crystal)
-        links += sparse.csr_array((np.full(len(lags), weight), (first, second)), links.shape)
+        links += scipy.sparse.csr_array((np.full(len(lags), weight), (first, second)), links.shape)
         score += weight * (np.bincount(second, left_ps, count) - np.bincount(first, left_ps, count))
     links += links.T
-    return sparse.diags_array(links.sum(axis=0)) - links, score
+    return scipy.sparse.diags_array(links.sum(axis=0)) - links, score
 
 
 def _block_step(rows: list[_Rows], block: np.ndarray, smooth: np.ndarray, now_ps: np.ndarray) -> list[np.ndarray]:
@@ -84,14 +84,17 @@ def _block_step(rows: list[_Rows], block: np.ndarray, smooth: np.ndarray, now_ps
 
     The source is no Gaussian, which gives its pairs a bias that is smooth over the scanner. The flights settle that.
     """
-    sparse, solvers = need("scipy.sparse", "calibrate"), need("scipy.sparse.linalg", "calibrate")
     flights, of_flights = _normal_equations([each for each in rows if each.lags.is_flight], block)
     pairs, of_pairs = _normal_equations([each for each in rows if not each.lags.is_flight], block)
-    mixed, own = pairs @ smooth, flights + pairs + sparse.eye_array(len(now_ps)) / _LOOSEST_PS**2
+    mixed, own = pairs @ smooth, flights + pairs + scipy.sparse.eye_array(len(now_ps)) / _LOOSEST_PS**2
     bias = smooth.T @ mixed + np.eye(smooth.shape[1]) / _SOURCE_BIAS_PS**2
-    matrix = sparse.block_array([[own, sparse.csr_array(mixed)], [sparse.csr_array(mixed.T), sparse.csr_array(bias)]])
+    matrix = scipy.sparse.block_array(
+        [[own, scipy.sparse.csr_array(mixed)], [scipy.sparse.csr_array(mixed.T), scipy.sparse.csr_array(bias)]]
+    )
     score = np.r_[of_flights + of_pairs - now_ps / _LOOSEST_PS**2, smooth.T @ of_pairs]
-    step = solvers.cg(matrix.tocsr(), score, rtol=1e-5, maxiter=300, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+    step = scipy.sparse.linalg.cg(
+        matrix.tocsr(), score, rtol=1e-5, maxiter=300, M=scipy.sparse.diags_array(1 / matrix.diagonal())
+    )[0]
     return [step[: len(now_ps)], (flights + pairs).diagonal()]
 
 
@@ -138,11 +141,12 @@ def _within_blocks(rows: list[_Rows], neighbours: Lags, block: np.ndarray) -> tu
     if not (variance := true_variance(found, information * _KEPT_BY_WINDOW, _CRYSTAL_BIAS_PS)):
         return PerCrystal(0 * found, 0 * found, 0), own_error_ps
 
-    sparse, solvers = need("scipy.sparse", "calibrate"), need("scipy.sparse.linalg", "calibrate")
     beside = [_between_neighbours(neighbours.hits, neighbours.lag_ps, block)] if len(neighbours) > _FEWEST_ROWS else []
     links, score = _normal_equations(rows + beside, np.arange(len(block)))
-    matrix = _KEPT_BY_WINDOW * links + sparse.eye_array(len(block)) / variance
-    offset_ps = solvers.cg(matrix, score, rtol=0.02, maxiter=30, M=sparse.diags_array(1 / matrix.diagonal()))[0]
+    matrix = _KEPT_BY_WINDOW * links + scipy.sparse.eye_array(len(block)) / variance
+    offset_ps = scipy.sparse.linalg.cg(
+        matrix, score, rtol=0.02, maxiter=30, M=scipy.sparse.diags_array(1 / matrix.diagonal())
+    )[0]
     return PerCrystal(offset_ps, matrix.diagonal() ** -0.5, variance**0.5), own_error_ps
 
 

@@ -10,13 +10,9 @@ from ..version import __version__
 from . import arguments as shared
 
 _EXTRAS = {
-    "plot": ["matplotlib"],
-    "image": ["nibabel", "scipy", "matplotlib", "xraylib"],
-    "scan": ["xraylib", "nibabel"],
-    "bench": ["scipy"],
+    "maps": ["pydicom", "imagecodecs", "nrrd"],
     "root": ["uproot"],
     "hdf5": ["h5py"],
-    "matlab": ["scipy", "h5py"],
     "xlsx": ["openpyxl"],
     "dask": ["distributed"],
 }

@@ -18,7 +18,6 @@ from ..interface import (
     ratio_outputs,
     read_volume,
 )
-from ..values.errors import need
 from ..values.image import Image, Ratio
 from . import arguments as shared
 from .printing import printable
@@ -103,8 +102,6 @@ def _options(arguments: argparse.Namespace, outputs: list[Path], *maps: str | No
         check_output(path, inputs)
     if arguments.dicom:
         check_dicom_output(arguments.dicom, inputs)
-    need("nibabel", "image")
-    need("matplotlib", "image")
     options = shared.chosen(arguments, _SHARED) | shared.reading(arguments) | _with_map_read(arguments)
     return options | {"select": shared.selection(arguments), "progress": True}
 

@@ -21,7 +21,7 @@ from ..interface import (
 )
 from ..simulation import Point, simulate
 from ..study import PAPER_MEAN_ERROR_MM, run_study
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.events import Events
 from ..values.presets import PRESETS
 from ..values.scanner_values import as_scanner
@@ -52,7 +52,6 @@ def plot_event_arguments(parser: Any) -> None:
 
 
 def study(arguments: argparse.Namespace) -> None:
-    need("matplotlib", "plot")
     scanner, folder = as_scanner(arguments.scanner), arguments.output
     folder.mkdir(parents=True, exist_ok=True)
     rows = run_study(

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
 from ..physics.body import AIR, MATTER_PER_CM, Body, continued, cut_faces
 from ..physics.bore import inside_scanner
 from ..values.account import Account
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.placement import Placement
 from ..values.progress import checkpoint
 from .activity import Activity
@@ -69,7 +70,7 @@ def _starts(in_air: Model, projections: Projections, axes: np.ndarray) -> np.nda
     mu = sampled(projections.mu_per_cm, own, np.column_stack([x.ravel(), y.ravel(), z.ravel()]) @ axes)
     matter = (mu.reshape(x.shape) > 5 * MATTER_PER_CM).astype("f4")
     events = rebinned(in_air.activity * in_air.chance, in_air.grid, of_activity)
-    inside = need("scipy.signal", "image").fftconvolve(events / events.sum(), matter[::-1, ::-1, ::-1])
+    inside = scipy.signal.fftconvolve(events / events.sum(), matter[::-1, ::-1, ::-1])
 
     index = np.argwhere(inside > inside.max() - _ASTRAY)
     index = index[np.argsort(-inside[tuple(index.T)])]

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..physics import materials
 from ..physics.decay import three_photons
 from ..physics.detector import flight_to_radius
-from ..values.errors import need
 from ..values.grid import Grid
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
@@ -91,7 +91,7 @@ def _over_photons(number: np.ndarray, weight: np.ndarray) -> Any:
     """(decay, direction): the sparse matrix that gives minus the weighted sum over each decay's photons."""
     decay = np.broadcast_to(np.arange(number.shape[1]), number.shape)
     shape = number.shape[1], _RISES * _AROUND
-    return need("scipy.sparse", "image").csr_array((-weight.ravel(), (decay.ravel(), number.ravel())), shape, "f4")
+    return scipy.sparse.csr_array((-weight.ravel(), (decay.ravel(), number.ravel())), shape, "f4")
 
 
 def _on_every_other(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -145,8 +145,8 @@ def survivals(
         return np.array([decays.surviving(misses, theirs) for decays in kinds])
 
     # The shares have kinks only where mu changes, so every other voxel will do elsewhere.
-    filters, shares = need("scipy.ndimage", "image"), np.ones((len(kinds), *mu_per_cm.shape), np.float32)
-    is_worked_out = filters.maximum_filter(mu_per_cm, 3) - filters.minimum_filter(mu_per_cm, 3) > _EVEN_PER_CM
+    shares = np.ones((len(kinds), *mu_per_cm.shape), np.float32)
+    is_worked_out = scipy.ndimage.morphological_gradient(mu_per_cm, 3) > _EVEN_PER_CM
     is_worked_out[_on_every_other(mu_per_cm.shape)] = True
     voxels = np.flatnonzero(is_worked_out)
     parts = [voxels[part] for part in slices(len(voxels), 256)]

@@ -1,9 +1,9 @@
 """The cells into which the body is cut, so that each can have a value of its own."""
 
 import numpy as np
+import scipy
 
 from ..simulation.truth import averaged
-from ..values.errors import need
 from ..values.grid import Grid
 from ..values.volume import Volume
 from .lattice import filled_mm3, spanning, voxel_of
@@ -48,15 +48,15 @@ class Cells:
         return np.where(label == 0, len(self._named), self._named.searchsorted(label))
 
     def _shells(self, label: np.ndarray) -> np.ndarray:
-        ndimage, rest, voxel_mm = need("scipy.ndimage", "image"), len(self._named), self.grid.voxel_mm
+        rest, voxel_mm = len(self._named), self.grid.voxel_mm
         size = np.append(np.bincount(label.ravel(), minlength=rest)[:rest], np.inf)
         shell, nearest_mm = np.zeros(label.shape, int), np.full(label.shape, _SHELLS_MM[-1])
         reach = int(_SHELLS_MM[-1] / voxel_mm) + 2
-        for number, box in enumerate(ndimage.find_objects(label + 1, rest) if self._labels else ()):
+        for number, box in enumerate(scipy.ndimage.find_objects(label + 1, rest) if self._labels else ()):
             if box is None:
                 continue
             box = tuple(slice(max(each.start - reach, 0), each.stop + reach) for each in box)
-            distance_mm = (ndimage.distance_transform_edt(label[box] != number) - 0.5) * voxel_mm
+            distance_mm = (scipy.ndimage.distance_transform_edt(label[box] != number) - 0.5) * voxel_mm
             mine = (size[label[box]] >= _LARGER * size[number]) & (distance_mm < nearest_mm[box])
             nearest_mm[box][mine] = distance_mm[mine]
             shell[box][mine] = 1 + len(_SHELLS_MM) * number + np.searchsorted(_SHELLS_MM, distance_mm[mine])

@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
+import scipy
 
 from ..calibration.peaks import Measured, peak_near
 from ..checks.spectrum import EDGES_KEV
 from ..fit.probability import chi2_limit
 from ..values.account import CALIBRATE, Account
-from ..values.errors import need
 from ..values.rows import spread
 from ..values.scanner import ELECTRON_KEV
 from .activity import Activity
@@ -48,7 +48,7 @@ def _mean_chi2(terms: list[Term], model: Model) -> Measured:
 
 def _share_kept(mean_chi2: float, limit: float) -> float:
     """By the cut, of a chi2 with three degrees of freedom that is scaled to have this mean below the cut."""
-    below, scales = need("scipy.special", "image").chdtr, np.geomspace(0.1, 30, 200)
+    below, scales = scipy.special.chdtr, np.geomspace(0.1, 30, 200)
     kept = below(3, limit / scales)
     return float(np.interp(mean_chi2, 3 * scales * below(5, limit / scales) / kept, kept))
 
@@ -85,7 +85,7 @@ def _pairs_kept(spectrum: np.ndarray, sigma_kev: float, window_kev: np.ndarray) 
     energy_kev = EDGES_KEV[in_bin] + np.diff(EDGES_KEV)[in_bin] * (rank + 0.5) / counts[in_bin]
     if (peak := peak_near(energy_kev, ELECTRON_KEV, 2 * sigma_kev, sigma_kev)) is None:
         return None
-    below = need("scipy.special", "image").ndtr
+    below = scipy.special.ndtr
 
     def kept(centre_kev: float, width_kev: float) -> float:
         return float(np.diff(below((window_kev - centre_kev) / width_kev))[0] ** 2)

@@ -9,10 +9,11 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from ..backends.numpy_kernels.emission import BEND_SIGMA
 from ..physics.body import AIR
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.scanner import ELECTRON_KEV, Scanner
 from .activity import Activity
@@ -106,9 +107,8 @@ def _sharp_and_trend(lines: np.ndarray, scanner: Scanner, crystal_mm: float, blu
     """Smoothed along the last axis: as widely as a line is, and widely enough to lose the ripple."""
     sigma_mm = math.hypot(crystal_mm / 12**0.5, BEND_SIGMA * scanner.radius_mm / 2, blur_mm)
     sigma = min(sigma_mm / scanner.radius_mm * _BINS_PER_RADIUS, _TREND_SIGMA_BINS)
-    smoothed = need("scipy.ndimage", "image").gaussian_filter1d
     floor = 0.01 * lines.mean(axis=(-2, -1), keepdims=True) + 1e-20  # so that there is no ripple where no lines pass
-    return [smoothed(lines, each) + floor for each in (sigma, _TREND_SIGMA_BINS)]
+    return [scipy.ndimage.gaussian_filter1d(lines, each) + floor for each in (sigma, _TREND_SIGMA_BINS)]
 
 
 def _across(scanner: Scanner, x: np.ndarray, y: np.ndarray, blur_mm: float, backend: str) -> np.ndarray:

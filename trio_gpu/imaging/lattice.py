@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 
-from ..values.errors import need
 from ..values.grid import Grid
 
 
@@ -27,7 +27,7 @@ def histogram(position_mm: np.ndarray, grid: Grid, weights: np.ndarray | None = 
 
 
 def smoothed(volume: np.ndarray, grid: Grid, sigma_mm: float, mode: str = "reflect") -> np.ndarray:
-    return need("scipy.ndimage", "image").gaussian_filter(volume, sigma_mm / grid.voxel_mm, mode=mode)
+    return scipy.ndimage.gaussian_filter(volume, sigma_mm / grid.voxel_mm, mode=mode)
 
 
 def in_window(counts: np.ndarray, grid: Grid, sigma_mm: float) -> np.ndarray:
@@ -43,7 +43,7 @@ def filled_mm3(decays: np.ndarray, grid: Grid) -> float:
 def sampled(volume: np.ndarray, grid: Grid, position_mm: np.ndarray) -> np.ndarray:
     """Interpolated at (N, 3) places."""
     index = grid.in_voxels(position_mm).T[::-1]
-    return need("scipy.ndimage", "image").map_coordinates(volume, index, order=1, mode="nearest")
+    return scipy.ndimage.map_coordinates(volume, index, order=1, mode="nearest")
 
 
 def resampled(volume: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:

@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
+import scipy
 
 from ..checks.prompts import LAG_EDGES_PS
 from ..physics.detector import difference_sigma_ps
 from ..simulation.positrons import WATER_LIFETIME_PS, lifetimes_ps
-from ..values.errors import need
 from ..values.scanner import Scanner
 from ..values.streams import Streams
 
@@ -17,9 +17,9 @@ _FEWEST_PROMPTS = 500
 
 def _below(lag_ps: np.ndarray, mean_ps: float, sigma_ps: float) -> np.ndarray:
     """The cumulative distribution of an exponential with a Gaussian blur."""
-    special, width = need("scipy.special", "image"), sigma_ps / mean_ps
-    tail = np.exp(width**2 / 2 - lag_ps / mean_ps + special.log_ndtr(lag_ps / sigma_ps - width))
-    return special.ndtr(lag_ps / sigma_ps) - tail
+    width = sigma_ps / mean_ps
+    tail = np.exp(width**2 / 2 - lag_ps / mean_ps + scipy.special.log_ndtr(lag_ps / sigma_ps - width))
+    return scipy.special.ndtr(lag_ps / sigma_ps) - tail
 
 
 def lifetime_shares(histogram: np.ndarray | None, scanner: Scanner) -> np.ndarray | None:
@@ -30,7 +30,7 @@ def lifetime_shares(histogram: np.ndarray | None, scanner: Scanner) -> np.ndarra
     sigma_ps = difference_sigma_ps(scanner) * math.sqrt(1 / 2 + 1 / 4 + 1 / 12)
     shapes = [np.diff(_below(LAG_EDGES_PS, mean_ps, max(sigma_ps, 10))) for mean_ps in _MEANS_PS]
     design, errors = np.column_stack([*shapes, np.diff(LAG_EDGES_PS) / 1e6]), np.sqrt(histogram + 10)
-    counts = need("scipy.optimize", "image").nnls(design / errors[:, None], histogram / errors)[0][:-1]
+    counts = scipy.optimize.nnls(design / errors[:, None], histogram / errors)[0][:-1]
     return counts / counts.sum() if counts[_MEANS_PS < 5000].sum() > _FEWEST_PROMPTS else None
 
 

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..physics.body import MATTER_PER_CM, Body, continued, cut_faces
 from ..physics.bore import placing_advice
 from ..physics.mu_map import WATER_PER_CM, typical_per_cm
 from ..values.account import Account
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.placement import Placement
 from ..values.scanner import Scanner
 from .consistency import Mixture, Rival, Verdict, leaning, mirrorings, mixture_of
@@ -48,7 +49,7 @@ def _outside_share(model: Model) -> float:
     """
     grid, genuine = model.grid, model.genuine
     matter = model.monte_carlo.mu_per_cm(grid) > MATTER_PER_CM
-    outside = ~need("scipy.ndimage", "image").binary_dilation(matter)
+    outside = ~scipy.ndimage.binary_dilation(matter)
     from_body = np.append(matter, False)[voxel_of(genuine.origin_mm, grid)]
     simulated = histogram(genuine.events.position_mm[from_body], grid)
     net = histogram(model.sample.events.position_mm, grid)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy
 
 from .. import backends
 from ..fit.probability import chi2_limit
 from ..physics.body import Body
 from ..physics.detector import check_threshold
 from ..values.checks import number_within, one_of, whole_number
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.image import Image
 from ..values.pairs import DEFAULT_MOST_PAIRS
@@ -79,8 +80,6 @@ class ImageOptions:
             raise InputError(
                 "bq_per_ml needs the physical model: give a mu-map or a CT, or air as the mu-map", "mu_map"
             )
-        if self.smooth_fwhm_mm or self.body is not None:
-            need("scipy.ndimage", "image")
 
     @property
     def fits_field(self) -> bool:
@@ -116,7 +115,7 @@ class ImageOptions:
         """Smooth a (z, y, x) volume, and cut the field of view out of it as (x, y, z)."""
         if self.smooth_fwhm_mm:
             sigma = self.smooth_fwhm_mm / FWHM_PER_SIGMA / self.voxel_mm
-            volume = need("scipy.ndimage", "image").gaussian_filter(volume, sigma)
+            volume = scipy.ndimage.gaussian_filter(volume, sigma)
         return volume.T[crop].copy(order="F")
 
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ..physics.body import Body
 from ..simulation.truth import averaged
-from ..values.errors import need
 from ..values.progress import checkpoint
 from .lattice import smoothed, spanning
 
@@ -69,7 +69,7 @@ class Projections:
         weight, row = (1 - np.abs(x - i)) * (1 - np.abs(y - j)), np.broadcast_to(np.arange(len(x)), i.shape)
         inside = (i >= 0) & (i < nx) & (j >= 0) & (j < ny)
         entries = weight[inside], (row[inside], (j * nx + i)[inside].astype(int))
-        return need("scipy.sparse", "image").csr_array(entries, (len(x), nx * ny), "f4")
+        return scipy.sparse.csr_array(entries, (len(x), nx * ny), "f4")
 
     @property
     def centre_of_mass_mm(self) -> np.ndarray:

@@ -6,8 +6,8 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from ..values.errors import need
 from ..values.pairs import PAIRS_PER_TRIPLE
 from ..values.threads import slices
 from ..values.volume import Volume
@@ -30,7 +30,7 @@ _LABEL_FREEDOM, _SHELL_FREEDOM = 10.0, 2.0
 def _gaussian_points(count: int) -> np.ndarray:
     """(3, count), which stand for a unit Gaussian."""
     evenly = (0.5 + np.outer(1.2207441 ** -np.arange(1, 4), np.arange(1, count // 2 + 1))) % 1  # Roberts' sequence
-    half = need("scipy.special", "image").ndtri(evenly)
+    half = scipy.special.ndtri(evenly)
     points = np.hstack([half, -half])
     return np.linalg.solve(np.linalg.cholesky(points @ points.T / count), points).astype(np.float32)
 
@@ -63,7 +63,7 @@ class _Scorer:
         density = self.density[voxel].reshape(-1, count) / count
         expected = density.sum(axis=1) + self.model.level_at(events) + self.least_density
         rows = (density / expected[:, None]).ravel(), self.cells.of_voxel[voxel], np.arange(len(events) + 1) * count
-        chances = need("scipy.sparse", "image").csr_array(rows, (len(events), self.cells.count))
+        chances = scipy.sparse.csr_array(rows, (len(events), self.cells.count))
         chances.eliminate_zeros()
         chances.sum_duplicates()
         return chances
@@ -71,7 +71,7 @@ class _Scorer:
     def _of_part(self, term: Term) -> list[Any]:
         weighted = self._chances(term.events) * term.weight[:, None].astype(float)
         rows = np.ones(len(term.events)), self.cells.at(term.origin_mm), np.arange(len(term.events) + 1)
-        origins = need("scipy.sparse", "image").csr_array(rows, weighted.shape)
+        origins = scipy.sparse.csr_array(rows, weighted.shape)
         return [weighted.sum(axis=0), (weighted.T @ weighted).toarray(), (weighted.T @ origins).toarray()]
 
     def sums(self, term: Term) -> _Sums:

@@ -2,14 +2,15 @@
 
 from enum import IntEnum
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import xraylib
 
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.scanner import ELECTRON_KEV, Scanner
 from . import electrons
-from .composition import Composition, composition_of, crystal_composition, crystal_formula, rough_per_mm
+from .composition import composition_of, crystal_composition, crystal_formula
 from .mu_map import WATER_PER_CM
 
 ENERGIES, QUANTILES, SCATTER_ENERGIES = 2048, 256, 256
@@ -56,14 +57,10 @@ class Fluorescence(NamedTuple):
     l_shell_kev: float  # its binding energy, which stays in the atom whether or not an X-ray leaves it
 
 
-def _xraylib() -> Any:
-    return need("xraylib", "scan")
-
-
 def _makeup(compound: str) -> tuple[list[int], np.ndarray]:
     """The elements, and their shares of the mass."""
     try:
-        found = (_xraylib().GetCompoundDataNISTByName if compound == _BONE else _xraylib().CompoundParser)(compound)
+        found = (xraylib.GetCompoundDataNISTByName if compound == _BONE else xraylib.CompoundParser)(compound)
     except ValueError as error:
         raise InputError(
             f"scanner: crystal_material {compound!r} is no chemical formula", "crystal_material"
@@ -83,13 +80,13 @@ def _sauter(energy_kev: np.ndarray) -> np.ndarray:
 def _falls_beyond_tables() -> np.ndarray:
     """(3, n), from the last tabled energy on: Klein and Nishina's law, the inverse square, and Sauter's."""
     energy_kev = np.arange(_LAST_TABLED_KEV, ENERGIES, dtype=float)
-    laws = np.array([list(map(_xraylib().CS_KN, energy_kev.tolist())), energy_kev**-2, _sauter(energy_kev)])
+    laws = np.array([list(map(xraylib.CS_KN, energy_kev.tolist())), energy_kev**-2, _sauter(energy_kev)])
     return laws / laws[:, :1]
 
 
 @lru_cache(maxsize=64)
 def _element_coefficients(element: int) -> np.ndarray:
-    sections, energies = (_xraylib().CS_Compt, _xraylib().CS_Rayl, _xraylib().CS_Photo), range(_LAST_TABLED_KEV + 1)
+    sections, energies = (xraylib.CS_Compt, xraylib.CS_Rayl, xraylib.CS_Photo), range(_LAST_TABLED_KEV + 1)
     tabled = np.array([[section(element, float(max(kev, 1))) for kev in energies] for section in sections])
     return np.hstack([tabled[:, :-1], tabled[:, -1:] * _falls_beyond_tables()])
 
@@ -108,7 +105,7 @@ def crystal_per_mm(scanner: Scanner) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def fluorescence(compound: str) -> Fluorescence:
-    xraylib, giving, lines_kev, weights = _xraylib(), np.zeros(ENERGIES), [0.0], [1e-30]
+    giving, lines_kev, weights = np.zeros(ENERGIES), [0.0], [1e-30]
     l_shell_kev = 0.0
     for element, share in zip(*_makeup(compound), strict=True):
         if (edge_kev := xraylib.EdgeEnergy(element, xraylib.K_SHELL)) < _SOFTEST_EDGE_KEV:
@@ -147,7 +144,7 @@ def _compton_cosines() -> np.ndarray:
 @lru_cache(maxsize=16)
 def _rayleigh_cosines(compound: str) -> np.ndarray:
     """Thomson's law, times the atoms' squared form factors at q = sin(angle / 2) / wavelength."""
-    xraylib, q = _xraylib(), np.geomspace(1e-3, 50, 400)
+    q = np.geomspace(1e-3, 50, 400)
     squared = sum(
         share / xraylib.AtomicWeight(element) * np.array([xraylib.FF_Rayl(element, each) for each in q.tolist()]) ** 2
         for element, share in zip(*_makeup(compound), strict=True)
@@ -169,50 +166,24 @@ def _beta_energies() -> np.ndarray:
     return _quantiles(kinetic, coulomb / -np.expm1(-coulomb) * momentum * total * (_BETA_END_KEV - kinetic) ** 2)
 
 
-class _Crystal(NamedTuple):
-    per_mm: np.ndarray  # (3, ENERGIES): Compton, Rayleigh and photoelectric
-    fluorescence: Fluorescence
-    rayleigh_cosines: np.ndarray
-    composition: Composition
-
-
-def _tables(
-    crystal: _Crystal, water: np.ndarray, bone: np.ndarray, water_cosines: np.ndarray, most_per_cm: float
-) -> np.ndarray:
-    """`water` and `bone` have the same three rows, over their total at 511 keV."""
-    compton, rayleigh, photo = crystal.per_mm
-    fluorescing = crystal.fluorescence.share * photo
-    more_in_bone = np.maximum(bone - water, 0)[1:]
+def transport_tables(scanner: Scanner, most_per_cm: float) -> np.ndarray:
+    """Return all of `Table`, end to end, as float32. `most_per_cm` is the body's greatest mu at 511 keV."""
+    formula, composition = crystal_formula(scanner), crystal_composition(scanner)
+    x_rays = fluorescence(formula)
+    compton, rayleigh, photo = crystal_per_mm(scanner)
+    fluorescing = x_rays.share * photo
+    water = relative_to_511()
+    more_in_bone = np.maximum(relative_to_511(_BONE) - water, 0)[1:]
     most_bone = np.clip((most_per_cm - SOFT_PER_CM) / (BONE_PER_CM - SOFT_PER_CM), 0, 1)
     most = most_per_cm / 10 * (water.sum(axis=0) + most_bone * more_in_bone.sum(axis=0))
     by_energy = [*np.cumsum([compton, rayleigh, fluorescing, photo - fluorescing], axis=0), most, *water, *more_in_bone]
     # An electron crosses a thin gap to and fro, as often as its path is longer than its track (Bragg and Gray).
-    in_gap = electrons.stopping_kev_per_mm(_WATER, ENERGIES) * electrons.detour(crystal.composition, ENERGIES)
+    in_gap = electrons.stopping_kev_per_mm(_WATER, ENERGIES) * electrons.detour(composition, ENERGIES)
     by_energy.append(in_gap / (WATER_PER_CM / 10))
-    by_energy.append(electrons.track_mm(crystal.composition, ENERGIES))
-    atomic = crystal.fluorescence.lines_kev, [crystal.fluorescence.l_shell_kev]
-    cosines = _compton_cosines(), crystal.rayleigh_cosines, water_cosines
+    by_energy.append(electrons.track_mm(composition, ENERGIES))
+    atomic = x_rays.lines_kev, [x_rays.l_shell_kev]
+    cosines = _compton_cosines(), _rayleigh_cosines(formula), _rayleigh_cosines("H2O")
     return np.concatenate([*by_energy, _beta_energies(), *atomic, *cosines]).astype(np.float32)
-
-
-def transport_tables(scanner: Scanner, most_per_cm: float) -> np.ndarray:
-    """`most_per_cm` is the body's greatest mu at 511 keV."""
-    formula = crystal_formula(scanner)
-    crystal = crystal_per_mm(scanner), fluorescence(formula), _rayleigh_cosines(formula), crystal_composition(scanner)
-    return _tables(_Crystal(*crystal), relative_to_511(), relative_to_511(_BONE), _rayleigh_cosines("H2O"), most_per_cm)
-
-
-def rough_tables(scanner: Scanner, most_per_cm: float) -> np.ndarray:
-    """Stand-ins for the cross sections, so that backends can be compared without xraylib."""
-
-    def rough(composition: Composition) -> np.ndarray:
-        compton, photo = rough_per_mm(composition, np.maximum(np.arange(ENERGIES), 10))
-        return np.array([compton, 0.1 * compton, photo])
-
-    composition, water, cosines = crystal_composition(scanner), rough(_WATER), _compton_cosines()
-    x_rays = Fluorescence(0.7 * (np.arange(ENERGIES) > 63), np.linspace(50, 60, QUANTILES), 10)
-    water /= water[:, 511].sum()
-    return _tables(_Crystal(rough(composition), x_rays, cosines, composition), water, 2 * water, cosines, most_per_cm)
 
 
 def black_tables(per_mm: float) -> np.ndarray:

@@ -7,8 +7,8 @@ import numpy as np
 from ..calibration.coincidences import LUTETIUM_LINES_KEV
 from ..calibration.offsets import WALK_KEV
 from ..calibration.solving import Findings
-from ..values.errors import need
 from ..values.scanner import ELECTRON_KEV, Scanner
+from .canvas import blank_figure
 from .unrolled import draw_unrolled
 
 BEFORE, AFTER = "#777777", "#d55e00"
@@ -39,7 +39,7 @@ def _curves(of_energy: Any, of_walk: Any, found: Findings) -> None:
 
 
 def calibration_figure(found: Findings, scanner: Scanner) -> Any:
-    figure = need("matplotlib.figure", "plot").Figure((16, 8), dpi=100, layout="constrained")
+    figure = blank_figure((16, 8), "constrained")
     top, bottom = figure.subfigures(2, 1)
     spectrum, flights, *curves = top.subplots(1, 4)
     _before_and_after(spectrum, found.spectrum, (0, 800))

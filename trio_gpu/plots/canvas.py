@@ -1,11 +1,12 @@
-"""What the pictures share. Matplotlib is imported on use, and its global state is left alone."""
+"""What the pictures share. Matplotlib's global state is left alone.
+
+It is imported where it is used, since that takes a quarter of a second, and most commands draw nothing.
+"""
 
 import io
 import textwrap
 from collections.abc import Sequence
-from typing import Any
-
-from ..values.errors import need
+from typing import Any, Literal
 
 METHOD_NAMES = {"trio": "TRIO", "treco": "TReco", "ereco": "EReco"}
 COLOURS = {"trio": "#d55e00", "treco": "#0072b2", "ereco": "#009e73"}
@@ -13,13 +14,15 @@ MARKERS = {"trio": "o", "treco": "s", "ereco": "^"}
 
 
 def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
-    figure = need("matplotlib.figure", "plot").Figure(size, dpi=100, layout="constrained")
+    figure = blank_figure(size, "constrained")
     return figure, figure.subplots(rows, columns, **options)
 
 
-def fixed_figure(size: tuple[float, float]) -> Any:
-    """One whose axes are placed by hand, which draws twice as fast."""
-    return need("matplotlib.figure", "plot").Figure(size, dpi=100)
+def blank_figure(size: tuple[float, float], layout: Literal["constrained"] | None = None) -> Any:
+    """Return a figure of that size in inches. With no layout, its axes are placed by hand, which is quicker."""
+    from matplotlib.figure import Figure
+
+    return Figure(size, dpi=100, layout=layout)
 
 
 def with_warnings(figure: Any, warnings: Sequence[str]) -> Any:

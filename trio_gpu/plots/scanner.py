@@ -1,11 +1,10 @@
 """A scanner's crystals: along the axis, from the side, unrolled, and in close-up."""
 
 import itertools
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..values.errors import need
 from ..values.geometry.arrays import frames
 from ..values.geometry.building import height_near_z
 from ..values.geometry.crystals import CALIBRATION, CENTRE, DEPTH_AXIS, HEIGHT_AXIS, SIZE
@@ -19,7 +18,9 @@ _LABELS = {"crystal": "id", "gain": "gain", "offset_ps": "time offset (ps)", "ef
 
 
 def _polygons(corners: np.ndarray, **style: Any) -> Any:
-    return need("matplotlib.collections", "plot").PolyCollection(corners, **style)
+    from matplotlib.collections import PolyCollection
+
+    return PolyCollection(cast(Any, corners), **style)
 
 
 class _Boxes:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..values.image import Image, Ratio
-from .canvas import fixed_figure
+from .canvas import blank_figure
 from .views import PLANES, extent_of, image_title
 
 _OUTLINES_PER_CM = (0.015, 0.06, 0.125)  # the edges of air, of lung and of bone
@@ -23,7 +23,7 @@ def _centre(image: Image) -> tuple[int, ...]:
 
 def _rows_of_panels(rows: int, size: tuple[float, float]) -> tuple[Any, Any]:
     """Each row has three slices and a colour bar."""
-    figure, height = fixed_figure(size), size[1]
+    figure, height = blank_figure(size), size[1]
     figure.subplots_adjust(0.06, 0.6 / height, 0.92, 1 - 0.8 / height, wspace=0.38, hspace=0.36)
     cells = figure.add_gridspec(rows, 4, width_ratios=(1, 1, 1, 0.05))
     slices = [[figure.add_subplot(cells[row, column]) for column in range(3)] for row in range(rows)]

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..backends.settings import METHODS
 from ..study import StudyRow
-from ..values.errors import need
 from .canvas import COLOURS, MARKERS, METHOD_NAMES, new_figure
 
 
@@ -36,7 +35,8 @@ def study_figures(rows: Sequence[StudyRow]) -> dict[str, Any]:
         error_panels[k].set(title=title, xlabel=f"source {axis} (mm)", yscale="log")
         unsolved_panels[k].set(title=title, xlabel=f"source {axis} (mm)")
         bias_panels[-1, k].set_xlabel(f"source {axis} (mm)")
-    ticker = need("matplotlib.ticker", "plot")
+    from matplotlib import ticker
+
     error_panels[0].yaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 3, 5)), major_formatter="{x:g}")
     error_panels[0].yaxis.set_minor_formatter(ticker.NullFormatter())
     error_panels[0].set_ylabel("mean error (mm)")

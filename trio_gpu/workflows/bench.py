@@ -4,15 +4,15 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+import scipy
 
 from .. import backends
 from ..backends.native import Native
 from ..backends.settings import DEFAULT_ITERATIONS, kernel_settings
 from ..simulation import Cylinder, simulate
-from ..values.errors import BackendError, MissingExtraError, need
+from ..values.errors import BackendError
 from ..values.events import Events
 from ..values.presets import PRESETS
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS
@@ -22,7 +22,7 @@ from .batch import reconstruct
 _QUADRA = PRESETS["quadra"]
 
 
-def scipy_vertex(minimize: Any, positions: np.ndarray, times: np.ndarray, energies: np.ndarray) -> np.ndarray:
+def scipy_vertex(positions: np.ndarray, times: np.ndarray, energies: np.ndarray) -> np.ndarray:
     """TRIO as a notebook would have it: SciPy's Nelder-Mead from the centroid, with its defaults."""
     centre = positions.mean(axis=0)
     axes = np.linalg.svd(positions - centre)[2][:2]
@@ -40,7 +40,8 @@ def scipy_vertex(minimize: Any, positions: np.ndarray, times: np.ndarray, energi
         chi2 += sum((m - ei) ** 2 / m for m, ei in zip(measured, e, strict=True)) / _QUADRA.energy_eta**2
         return chi2 / 2 - math.log(sum(((ELECTRON_KEV - e[i]) / (e[i - 1] * e[i - 2])) ** 2 for i in range(3)))
 
-    best = minimize(cost, [0, 0], method="Nelder-Mead", options={"initial_simplex": [[0, 0], [50, 0], [0, 50]]})
+    simplex = [[0, 0], [50, 0], [0, 50]]
+    best = scipy.optimize.minimize(cost, [0, 0], method="Nelder-Mead", options={"initial_simplex": simplex})
     return centre + best.x @ axes
 
 
@@ -82,8 +83,4 @@ def bench(sizes: Sequence[int], threads: int | None) -> Iterator[tuple[str, list
         yield "scalar build", rates(lambda *arrays: scalar.vertices("trio", settings, arrays, 1), 100_000)
     except BackendError as error:
         yield "scalar build", str(error)
-    try:
-        one = partial(scipy_vertex, need("scipy.optimize", "bench").minimize)
-        yield "SciPy loop", rates(lambda *arrays: list(map(one, *arrays)), 50)
-    except MissingExtraError as error:
-        yield "SciPy loop", str(error)
+    yield "SciPy loop", rates(lambda *arrays: list(map(scipy_vertex, *arrays)), 50)

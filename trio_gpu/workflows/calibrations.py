@@ -18,7 +18,7 @@ from ..inputs.reader import Reader
 from ..plots.calibration import calibration_figure
 from ..plots.canvas import with_warnings
 from ..values.account import Account
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.geometry.crystals import MOST_CRYSTALS
 from ..values.progress import progress_bar
 from ..values.scanner import Scanner
@@ -101,7 +101,6 @@ def calibrate_files(
     Any calibration that `scanner` has is replaced. `output` names a TOML file, and its crystal table and a picture are
     written beside it. `read_options` are those of `EventReader`.
     """
-    need("scipy", "calibrate")
     with files_read() as scanner_files:
         given = None if scanner is None else as_scanner(scanner)
     reader = Reader.of_inputs(inputs, given and uncalibrated(given), read_options)
@@ -114,7 +113,6 @@ def calibrate_files(
         raise InputError("calibration takes the singles as they were recorded: no --smear or --energy-window-kev")
     path = None if output is None else Path(output)
     if path:
-        need("matplotlib", "calibrate")
         if path.suffix.lower() != ".toml":
             raise InputError(f"{path}: the calibrated scanner's name must end in .toml")
         for each in (path, table_beside(path), path.with_suffix(".png")):

@@ -14,7 +14,7 @@ from ..coincidences.sorter import Sorted
 from ..formats.writers.atomic import check_output, whole_file
 from ..plots import scan as plots
 from ..values.account import Account
-from ..values.errors import InputError, need
+from ..values.errors import InputError
 from ..values.geometry.crystals import MOST_CRYSTALS
 from ..values.pairs import added
 from ..values.scanner import Scanner
@@ -92,7 +92,6 @@ def check_files(
         if not str(output).lower().endswith((".html", ".htm")):
             raise InputError(f"{output}: the report's name must end in .html")
         check_output(Path(output), reader.paths)
-        need("matplotlib", "plot")
         pipeline.observe = sample.see
     if not reader.knows_scanner:
         account.warn("the input records no scanner, so it was checked as a Quadra's; give yours with --scanner")

@@ -15,7 +15,6 @@ from ..formats.writers.tables import write_tables
 from ..inputs.reader import Reader
 from ..values.account import Account
 from ..values.checks import whole_number
-from ..values.errors import need
 from ..values.events import no_events
 from ..values.pairs import DEFAULT_MOST_PAIRS
 from ..values.scanner_values import ScannerLike
@@ -38,7 +37,6 @@ def write_vertices(
     samples = SelectionPicture(fit) if picture else None
     if picture and samples:
         image_ending(picture, (".png",))
-        need("matplotlib", "plot")
         pipeline.observe = lambda found: samples.see_singles(found, pipeline.selection)
 
     def tables() -> Iterator[Any]:

@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
+import scipy
 
-from ...values.errors import need
 from .arrays import Sliceable, array_table
 from .hdf5 import groups_of
 from .table import Table, library_errors
@@ -107,17 +107,16 @@ def _fields_of(struct: np.ndarray) -> dict[str, Any]:
 
 
 def _variables(file: IO[bytes], where: str) -> dict[str, Any]:
-    matlab = need("scipy.io.matlab", "matlab")
     with library_errors(where), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of objects that SciPy cannot make sense of
         try:
-            return matlab.loadmat(file)
+            return scipy.io.loadmat(file)
         except (TypeError, ValueError, NotImplementedError):
             file.seek(0)
         variables: dict[str, Any] = {}
-        for _, one in matlab.varmats_from_mat(io.BytesIO(file.read())):
+        for _, one in scipy.io.matlab.varmats_from_mat(io.BytesIO(file.read())):
             with suppress(TypeError, ValueError, NotImplementedError):
-                variables |= matlab.loadmat(one)
+                variables |= scipy.io.loadmat(one)
         return variables
 
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ...values.errors import need
 from ...values.volume import Frame
 from ..containers.limits import Limits
 from .files import File, OnDisk, Unreadable, gunzipped
@@ -20,10 +19,11 @@ _AGREE_MM = 0.5
 
 
 def load_image(file: File, limits: Limits) -> Any:
-    nibabel = need("nibabel", "image")
+    import nibabel  # here, as it takes a quarter of a second
+
     if isinstance(file, OnDisk):
         return nibabel.load(file.path, keep_file_open=True)
-    stream = gunzipped(file, limits)
+    stream: Any = gunzipped(file, limits)
     head = stream.read(348)
     stream.seek(0)
     if head[4:7] == b"n+2":
