@@ -1,13 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py $(wildcard kernels/*)
+SOURCES := pyproject.toml setup.py docker/requirements.txt $(wildcard kernels/*)
 COMPOSE := docker compose -f docker/compose.yaml
-CUDA ?= 12
+KIT ?= .gpu-kit
+KIT_PYTHON ?= 3.12
+GEANT4 ?= ../shared/geant4
 # Its threads spin while they wait, which slows the tests that run beside them.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-slow bytecode lint cuda-check gpu-check install-check docker-check up up-gpu down
+.PHONY: demo test test-slow bytecode lint cuda-check gpu-check gpu-kit install-check docker-check up up-gpu down
 
 demo: $(VENV)/.demo
 	$(BIN)/python scripts/demo.py
@@ -32,8 +34,14 @@ cuda-check: .venv-cuda12/.ready .venv-cuda13/.ready
 	.venv-cuda12/bin/python scripts/cuda_check.py
 	.venv-cuda13/bin/python scripts/cuda_check.py
 
-gpu-check: .venv-cuda$(CUDA)/.ready
-	.venv-cuda$(CUDA)/bin/python scripts/gpu_check.py
+# With the Python that is present, and no downloads. -P takes the installed trio-gpu, if there is one, and not this source.
+gpu-check: RUN = $(PYTHON) $(shell $(PYTHON) -P -c "import trio_gpu" 2>/dev/null && echo -P) -m
+gpu-check:
+	$(RUN) trio_gpu doctor --full --backend cuda
+	$(RUN) pytest --real-gpu
+
+gpu-kit:
+	PYTHON="$(PYTHON)" KIT="$(KIT)" KIT_PYTHON="$(KIT_PYTHON)" GEANT4="$(GEANT4)" bash scripts/gpu_kit.sh
 
 install-check: $(VENV)/.dev
 	PYTHON=$(BIN)/python bash scripts/install_check.sh
@@ -59,11 +67,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: $(SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[plot]'
+	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
+# The tests run on the versions that the Docker image has.
 $(VENV)/.dev: $(SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[dev]'
+	$(BIN)/python -m pip install --quiet --constraint docker/requirements.txt -e '.[dev]'
 	touch $@ $(VENV)/.demo
 
 # The models that the public converters write. The tests write files with these libraries.
@@ -72,5 +81,5 @@ $(VENV)/petsird-%: | $(BIN)/python
 
 .venv-cuda%/.ready: $(SOURCES)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet -e '.[cuda$*,image]'
+	$(@D)/bin/python -m pip install --quiet -e '.[cuda$*]'
 	touch $@

@@ -7,8 +7,8 @@ import numpy as np
 from trio_gpu import Scanner, Selection, reconstruct, simulate
 from trio_gpu.backends.cuda_source import SIGNATURES
 from trio_gpu.backends.numpy_backend import NumPy
-from trio_gpu.backends.self_test import check_vertices, self_test
 from trio_gpu.backends.settings import DEFAULT_ITERATIONS, kernel_settings
+from trio_gpu.backends.trials import SELF_TEST_ITEMS, check, self_test, vertex_trials
 from trio_gpu.backends.world import Decay, new_key, world_of
 from trio_gpu.coincidences.sorter import Sorter
 from trio_gpu.fit.selection import completed, kernel_rules
@@ -45,7 +45,7 @@ def agree_with_numpy(ptx: str) -> Module:
         self_test(backend, NumPy())
         if untried := set(SIGNATURES) - set(backend.device.costs):
             raise AssertionError(f"the self-test leaves out {untried}")
-        check_vertices(backend, SCANNERS["550 ps"])
+        check(backend, NumPy(), vertex_trials("550 ps", SCANNERS["550 ps"], False, SELF_TEST_ITEMS))
     return plain
 
 

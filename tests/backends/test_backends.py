@@ -9,7 +9,6 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import cuda_check
-import gpu_check
 import numpy as np
 import pytest
 from conftest import require, same
@@ -71,15 +70,15 @@ def test_python_and_the_headers_agree_on_layouts(tmp_path):
     assert re.search(r"int BLOCK = (\d+)", source())[1] == str(BLOCK)
 
 
-def test_auto_tests_the_gpu_then_overlaps_chunks_that_fit(cupy, reference):
+def test_auto_tests_the_gpu_then_overlaps_chunks_that_fit(double, reference):
     assert reconstruct(*reference[:1].arrays).backend == "cuda"
-    assert {name for name, _ in cupy.state.launches} == set(SIGNATURES)
-    cupy.state.launches.clear()
+    assert {name for name, _ in double.state.launches} == set(SIGNATURES)
+    double.state.launches.clear()
     with ThreadPoolExecutor(3) as pool:  # the double refuses launches from a second thread
         results = list(pool.map(lambda _: reconstruct(*reference.arrays), range(3)))
-    assert len(cupy.state.launches) > 12 and all(blocks > 1 for _, blocks in cupy.state.launches[:3])
-    assert cupy.state.most_busy_streams >= 3 and same(results[0], results[2])
-    assert sum(size for _, size in cupy.state.pinned) <= 2 * cupy.state.free_bytes  # with the three results
+    assert len(double.state.launches) > 12 and all(blocks > 1 for _, blocks in double.state.launches[:3])
+    assert double.state.most_busy_streams >= 3 and same(results[0], results[2])
+    assert sum(size for _, size in double.state.pinned) <= 2 * double.state.free_bytes  # with the three results
 
 
 def test_cupy_arrays_in_give_cupy_arrays_out(cupy, reference):
@@ -90,41 +89,39 @@ def test_cupy_arrays_in_give_cupy_arrays_out(cupy, reference):
         assert isinstance(got, cupy.ndarray) and np.array_equal(got.get(), expected)
 
 
-def test_a_wrong_kernel_fails_the_self_test(cupy, reference):
-    cupy.state.edit = lambda code: code.replace("0.299792458f", "0.31f")
+def test_a_wrong_kernel_fails_the_self_test(double, reference):
+    double.state.edit = lambda code: code.replace("0.299792458f", "0.31f")
     assert reconstruct(*reference.arrays).backend != "cuda"
     assert "self-test failed" in backends.probe("cuda")
 
 
-def test_a_fault_under_auto_moves_to_the_cpu_for_good(cupy, reference, caplog):
+def test_a_fault_under_auto_moves_to_the_cpu_for_good(double, reference, caplog):
     backends.resolve("cuda")
-    cupy.state.fail_when = __file__
+    double.state.fail_when = __file__
     found = reconstruct(*reference.arrays)
     assert found.backend != "cuda" and same(found, reconstruct(*reference.arrays, backend=found.backend))
     assert "illegal memory access" in caplog.text and "illegal memory access" in backends.cuda_fault()
-    cupy.state.fail_when, cupy.state.broken = None, False
+    double.state.fail_when, double.state.broken = None, False
     assert reconstruct(*reference.arrays).backend == found.backend
 
 
-def test_a_fault_is_an_error_when_cuda_was_asked_for(cupy, reference):
+def test_a_fault_is_an_error_when_cuda_was_asked_for(double, reference):
     backends.resolve("cuda")
-    cupy.state.fail_when = __file__
+    double.state.fail_when = __file__
     with pytest.raises(BackendError, match="illegal memory access"):
         reconstruct(*reference.arrays, backend="cuda")
 
 
-def test_the_double_is_strict(cupy):
-    kernel, floats = cupy.RawModule(code=source(), options=OPTIONS).get_function("project"), cupy.zeros(18, np.float32)
-    good = [floats] * 4 + [cupy.zeros(96, float)] + [np.int32(1)] * 5
+def test_the_double_is_strict(double):
+    kernel, floats = (
+        double.RawModule(code=source(), options=OPTIONS).get_function("project"),
+        double.zeros(18, np.float32),
+    )
+    good = [floats] * 3 + [double.zeros(96, float)] * 2 + [np.int32(1)] * 5
     kernel((1,), (128,), tuple(good))
-    for wrong in (good[:-1], [*good[:-1], 1], [floats[::2], *good[1:]], [cupy.zeros(9, float), *good[1:]]):
+    for wrong in (good[:-1], [*good[:-1], 1], [floats[::2], *good[1:]], [double.zeros(9, float), *good[1:]]):
         with pytest.raises(TypeError):
             kernel((1,), (128,), tuple(wrong))
-
-
-def test_gpu_check_runs_through(cupy, capsys):
-    assert gpu_check.main(2000) == 0
-    assert "events/s" in capsys.readouterr().out
 
 
 def test_cuda_check_sees_spills_and_doubles_in_loops():

@@ -34,7 +34,9 @@ def above(kev):
 
 @pytest.mark.parametrize("kev", [60, 120, 200, 300])
 def test_an_unrecorded_threshold_is_taken_from_the_data(kev):
-    found = reconstruct(above(kev), scanner=RING)
+    # Above 300 keV, only one three-photon decay in thousands gives a triple.
+    rich = phantom_scan(RING, 2, 0.15, truth=False, three_photon_fraction=0.5).to_arrow().replace_schema_metadata(None)
+    found = reconstruct(rich.filter(rich["e_kev"].to_numpy() > kev), scanner=RING)
     assert found.threshold_kev == pytest.approx(kev, abs=2) and not found.warnings
 
 

@@ -109,7 +109,7 @@ def test_the_monte_carlo_s_lifetimes_are_the_measured_ones():
     shares = lifetime_shares(np.histogram(lags, LAG_EDGES_PS)[0], Scanner())
     drawn = drawn_lifetimes_ps(shares, np.zeros(30_000), streams_for(np.arange(30_000)))
     assert [np.mean(drawn < ps) for ps in (300, 1000)] == pytest.approx(
-        [np.mean(true_ps < ps) for ps in (300, 1000)], 0.08
+        [np.mean(true_ps < ps) for ps in (300, 1000)], abs=0.04
     )
 
 

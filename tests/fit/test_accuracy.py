@@ -121,6 +121,7 @@ def test_thickness_across_the_plane_comes_from_the_crystals(backend):
     assert found.covariance_mm2[0, 2, 2] == pytest.approx((1060 / 320) ** 2 / 12 / 3, rel=0.01)  # the mean of three
 
 
+@pytest.mark.filterwarnings("ignore:the data do not fit")
 def test_an_unfinished_search_says_so_and_nelder_mead_finishes_it(reference, monkeypatch):
     maxima = np.loadtxt(HERE / "data/vertices.csv", delimiter=",", skiprows=1)[:, :3]
     monkeypatch.setattr("trio_gpu.backends.numpy_kernels.descent.MAX_STEPS", 1)  # Nelder-Mead gets the bare guess

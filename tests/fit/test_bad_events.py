@@ -124,3 +124,12 @@ def test_wrong_arguments_are_named(reference, change, words):
 def test_wrong_units_across_a_batch_are_reported(reference, spoil, words):
     with pytest.warns(InputWarning, match=words):
         reconstruct(*spoil(*reference.arrays))
+
+
+def test_treco_needs_no_energies(backend, reference):
+    positions, times, energies = reference[:200].arrays
+    blind, seeing = (reconstruct(positions, times, e, method="treco", backend=backend) for e in (None, energies))
+    np.testing.assert_array_equal(blind.position_mm, seeing.position_mm)
+    assert np.array_equal(blind.status, seeing.status) and np.isnan(blind.chi2).all()
+    energies[0, 1] = np.nan
+    assert reconstruct(positions, times, energies, method="treco", backend=backend).status[0] == Status.NOT_FINITE

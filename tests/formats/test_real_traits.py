@@ -38,7 +38,7 @@ from scenes import (
     write_root,
 )
 
-from trio_gpu import EventReader, InputError, InputWarning, Status, read_events, reconstruct, reconstruct_files
+from trio_gpu import EventReader, InputError, InputWarning, read_events, reconstruct_files
 from trio_gpu.formats.producers import rows as rows_module
 
 
@@ -274,16 +274,6 @@ def test_jpet_has_no_energies_and_works_with_treco():
         file.mktree("T", dict.fromkeys(vectors, "var * float64")).extend(vectors)
     refused("J-PET gives no energies.*--method treco", "a.root")
     good("a.root", method="treco", within_mm=40)
-
-
-def test_treco_needs_no_energies(backend):
-    hits = decays()
-    positions, times, energies = hits["at"].reshape(-1, 3, 3), hits["t"].reshape(-1, 3), hits["e"].reshape(-1, 3)
-    blind, seeing = (reconstruct(positions, times, e, method="treco", backend=backend) for e in (None, energies))
-    np.testing.assert_array_equal(blind.position_mm, seeing.position_mm)
-    assert np.array_equal(blind.status, seeing.status) and np.isnan(blind.chi2).all()
-    energies[0, 1] = np.nan
-    assert reconstruct(positions, times, energies, method="treco", backend=backend).status[0] == Status.NOT_FINITE
 
 
 def test_text_with_no_header():

@@ -10,6 +10,7 @@ from trio_gpu.physics.materials import mass_coefficients
 from trio_gpu.simulation import Point
 from trio_gpu.simulation.positrons import annihilation_places, spectrum_of
 from trio_gpu.values.isotopes import ISOTOPES, as_isotope
+from trio_gpu.values.streams import streams_for
 
 # ICRP 107, an evaluation apart from ours: half-life, positrons per decay, their mean keV, and the main photon's yield.
 ICRP = {
@@ -53,10 +54,10 @@ def test_cross_sections_beyond_xraylib_s():
 
 def test_the_range_is_under_the_path_and_keeps_to_the_body():
     """ESTAR gives an electron of Ga-68's mean energy a path of 3.5 mm in water, and one of its highest 9.2 mm."""
-    rng, start = np.random.default_rng(0), np.zeros((3, 20_000), "f4")
-    moved = np.linalg.norm(annihilation_places(start, ISOTOPES["Ga-68"], water_cylinder((50, 100)), rng), axis=0)
+    streams, start = streams_for(np.arange(20_000)), np.zeros((3, 20_000), "f4")
+    moved = np.linalg.norm(annihilation_places(start, ISOTOPES["Ga-68"], water_cylinder((50, 100)), streams), axis=0)
     assert 0.55 * 3.5 < moved.mean() < 0.85 * 3.5 and moved.max() < 9.2
-    assert np.hypot(*annihilation_places(start, ISOTOPES["Ga-68"], water_cylinder((2, 100)), rng)[:2]).max() < 2
+    assert np.hypot(*annihilation_places(start, ISOTOPES["Ga-68"], water_cylinder((2, 100)), streams)[:2]).max() < 2
 
 
 def test_a_scan_decays_and_has_its_prompt_photons(backend):

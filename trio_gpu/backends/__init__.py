@@ -19,8 +19,8 @@ from .native import Native
 from .numpy_backend import NumPy
 from .projection import Estimate
 from .rules import Found
-from .self_test import self_test
 from .settings import Settings
+from .trials import self_test
 from .world import Singles, World
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "cuda_versions",
     "for_small_work",
     "probe",
+    "rejected_card",
     "resolve",
     "run",
     "take_turn",
@@ -66,6 +67,7 @@ _log = logging.getLogger("trio_gpu")
 _lock = threading.RLock()
 _known: dict[str, Backend | str] = {}  # a backend, or why it is absent
 _faults: list[str] = []
+_rejections: list[CardRejected] = []
 _turn = 0
 _cuda_touched = False
 _has_warned_of_numpy = False
@@ -92,7 +94,7 @@ def _start_cuda() -> Backend:
     try:
         self_test(cuda, on_cpu())
     except BackendError as error:
-        raise CardRejected(str(error)) from error
+        raise CardRejected(str(error), cuda) from error
     return cuda
 
 
@@ -113,6 +115,7 @@ def probe(name: str) -> Backend | str:
             except BackendError as error:
                 _known[name] = str(error)
                 if isinstance(error, CardRejected):
+                    _rejections.append(error)
                     _log.warning("warning: there is a GPU, but it is not used: %s", error)
         return _known[name]
 
@@ -143,6 +146,12 @@ def on_cpu() -> Backend:
 def for_small_work(name: str) -> str:
     """Return the backend for work that is not worth a trip to the card. One that was asked for by name stays."""
     return on_cpu().name if name == "auto" else name
+
+
+def rejected_card() -> CardRejected | None:
+    """Return why a card that is present is not used, if that is so."""
+    probe("cuda")
+    return _rejections[0] if _rejections else None
 
 
 def cuda_fault() -> str | None:

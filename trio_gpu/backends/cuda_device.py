@@ -31,7 +31,11 @@ class CudaOutOfMemory(CudaCallFailed):
 
 
 class CardRejected(BackendError):
-    """There is a card, but it cannot be used."""
+    """There is a card, but it cannot be used. `backend` is there if it runs, and only its results are wrong."""
+
+    def __init__(self, message: str, backend: Any = None) -> None:
+        super().__init__(message)
+        self.backend = backend
 
 
 def _is_from_cupy(error: Exception) -> bool:

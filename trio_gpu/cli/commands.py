@@ -22,7 +22,7 @@ _COMMANDS = {
     "study": ("study", "repeat the paper's experiment, for any scanner"),
     "plot-event": ("study", "draw one event's prior, likelihoods and posterior"),
     "bench": ("diagnose", "measure events per second, by backend and batch size"),
-    "doctor": ("diagnose", "show which backend is used, and why"),
+    "doctor": ("diagnose", "show which backend is used, and why; with --full, test and time each"),
 }
 
 

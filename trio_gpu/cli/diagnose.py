@@ -1,21 +1,15 @@
 """`trio doctor` and `trio bench`"""
 
 import argparse
-import importlib.util
-import platform
+from pathlib import Path
 from typing import Any
 
+from ..doctor import machine
+from ..doctor.full import REPORT_NAME, check_fully
 from ..interface import backends, bench
-from ..version import __version__
+from ..values.errors import InputError
 from . import arguments as shared
-
-_EXTRAS = {
-    "maps": ["pydicom", "imagecodecs", "nrrd"],
-    "root": ["uproot"],
-    "hdf5": ["h5py"],
-    "xlsx": ["openpyxl"],
-    "dask": ["distributed"],
-}
+from .printing import printable
 
 
 def _sizes(text: str) -> list[int]:
@@ -30,19 +24,25 @@ def bench_arguments(parser: Any) -> None:
 
 def doctor_arguments(parser: Any) -> None:
     parser.set_defaults(run=doctor)
+    text = "run every kernel and a small scan on each backend; compare them, time them, and write a report"
+    parser.add_argument("--full", action="store_true", help=text)
+    text = "fail if this backend is absent, and with --full check only it; default: all that are present"
+    parser.add_argument("--backend", choices=backends.PREFERENCE, help=text)
+    text = f"where --full writes {REPORT_NAME}; default: the current folder"
+    parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help=text)
 
 
-def doctor(arguments: argparse.Namespace) -> None:
-    print(f"trio-gpu {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
-    for name in backends.PREFERENCE:
-        found = backends.probe(name)
-        print(f"  {name:8}" + (f"not available: {found}" if isinstance(found, str) else f"ready: {found.detail}"))
-    if versions := backends.cuda_versions():
-        print(f"  {'':8}{versions}")
-    print(f"auto uses {backends.resolve('auto').name}, the first of these that is ready")
-    present = {extra: all(map(importlib.util.find_spec, modules)) for extra, modules in _EXTRAS.items()}
-    for label, wanted in (("installed", True), ("missing", False)):
-        print(f"extras {label}: {', '.join(extra for extra in present if present[extra] == wanted) or 'none'}")
+def doctor(arguments: argparse.Namespace) -> int:
+    if arguments.full:
+        folder = arguments.output or Path()
+        is_well = check_fully(arguments.backend, folder, lambda line: print(line, flush=True))
+        print(f"wrote {printable(str(folder / REPORT_NAME))}")
+        return 0 if is_well else 1
+    if arguments.output:
+        raise InputError("only --full writes a report, so give that too")
+    print("\n".join(machine.described()))
+    backends.resolve(arguments.backend or "auto")
+    return 0
 
 
 def run_bench(arguments: argparse.Namespace) -> None:

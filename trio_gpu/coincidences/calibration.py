@@ -34,8 +34,8 @@ def _one_for_each_group(hits: Hits) -> Hits:
 
 
 @lru_cache(maxsize=2)
-def _tables_of(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
-    """For kernels/cpu_calibration.cpp."""
+def calibration_tables(scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
+    """Return the crystals' table and the curves, as kernels/cpu_calibration.cpp takes them."""
     crystals = scanner.geometry
     table = np.empty((crystals.count, 5), np.float32)
     table[:, :3] = crystals.centres(np.arange(crystals.count)).T
@@ -140,7 +140,7 @@ class Calibration:
         if self._leaves_them:
             return hits
         if native := self._in_one_pass(hits):
-            return native.calibrate(hits, *_tables_of(self.scanner))
+            return native.calibrate(hits, *calibration_tables(self.scanner))
         hits = self._at_centres(hits) if self.kind.by_crystal_id else hits
         hits = hits if self.unblurred else self._corrected(hits)
         return _one_for_each_group(hits) if "group" in hits.labels and len(hits) else hits

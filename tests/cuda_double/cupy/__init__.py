@@ -294,6 +294,7 @@ cuda = SimpleNamespace(
     Stream=Stream,
     get_current_stream=_current,
     Device=Device,
+    set_allocator=lambda allocator: None,
     nvrtc=SimpleNamespace(getVersion=lambda: (12, 9)),
     runtime=SimpleNamespace(
         getDeviceCount=lambda: state.cards,
