@@ -90,6 +90,22 @@ def test_the_pairs_that_are_kept_grow_with_the_triples():
     assert (kept(None), kept(2_000_000)) == (0.5, 0.25)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_pairs_prescale_does_not_depend_on_the_cuts(seed):
+    """At first there are hardly any triples, so the limit is passed only for a while."""
+    rng, n = np.random.default_rng(seed), 4000
+    pairs = Pairs(np.zeros((n, 2, 3), "f4"), np.zeros(n, "f4"), rng.integers(0, 2**32, n, "u4"), np.zeros(n, bool))
+    triples_before = np.maximum(np.arange(n) - 1000, 0)
+
+    def kept(size):
+        reduced = ReducedScan(most_pairs=300, pairs_per_triple=10)
+        for start in range(0, n, size):
+            reduced.add_pairs(pairs[start : start + size], triples_before[start : start + size])
+        return reduced.prescale_bits, sum(map(len, reduced.pairs))
+
+    assert kept(1) == kept(int(rng.integers(2, n))) == kept(n) == (2, (pairs.scramble < 2**30).sum())
+
+
 def test_a_slice_keeps_the_stalls_that_it_would_find_itself():
     rng = np.random.default_rng(0)
     hits = Hits(*np.zeros((3, 30), "f4"), rng.integers(0, 4, 30), np.zeros(30, "f4"))

@@ -13,7 +13,7 @@ from trio_service.settings import Settings
 from trio_gpu import Status
 
 ROOT = HERE.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 OWN_DATA = ROOT / "docs/your-data.md"
 ISOTOPES = ROOT / "docs/isotopes.md"
 

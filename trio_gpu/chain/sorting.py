@@ -47,9 +47,9 @@ class SorterChain:
         self._account.add(found.account)
         self._account.triples += len(found.vertices)
         self._reduced.singles += found.account.singles
-        self._reduced.triples += len(found.vertices)
         self._reduced.add_accidentals(found.accidentals)
-        self._reduced.add_pairs(found.pairs)
+        self._reduced.add_pairs(found.pairs, self._reduced.triples + found.triples_before)
+        self._reduced.triples += len(found.vertices)
         if not self._first.is_full or found.fitted.time_step_ps is not None:
             candidates = found.fitted[found.candidates]
             self._first.see(candidates, found.chi2[found.candidates])

@@ -46,6 +46,7 @@ class Sorted:
     account: Account
     accidentals: np.ndarray
     pairs: Pairs
+    triples_before: np.ndarray  # for each pair: how many of the good triples begin at an earlier single
 
 
 def window_candidates(hits: Hits, window_ps: float) -> Events:
@@ -188,9 +189,13 @@ class Sorter:
         accidentals, account = _accidentals(rows, fits, losers), _account_of(piece, found.counts, rows[chosen, 1:])
         account.rejected = _rejections(found.counts, fits.status[mine & ~good], int(losers.sum()))
         account.accidentals = float(accidentals[:, 4].sum())
-        triples, pairs = events[chosen], self._pairs(hits, _in_order(found.rows.compress(is_pair, axis=0)))
+        pair_rows = _in_order(found.rows.compress(is_pair, axis=0))
+        triples, pairs = events[chosen], self._pairs(hits, pair_rows)
+        before = rows[chosen, 1].searchsorted(pair_rows[:, 1])
         vertices = self._by_method(triples, fits[chosen])
-        result = Sorted(piece, triples, vertices, events, np.flatnonzero(mine), fits.chi2, account, accidentals, pairs)
+        result = Sorted(
+            piece, triples, vertices, events, np.flatnonzero(mine), fits.chi2, account, accidentals, pairs, before
+        )
         if not len(rows) and not len(pairs):
             self._nothing = result
         return result

@@ -87,14 +87,28 @@ class ReducedScan:
         if prescale_bits > self.prescale_bits:
             self.pairs, self.prescale_bits = [part.prescaled(prescale_bits) for part in self.pairs], prescale_bits
 
-    def add_pairs(self, pairs: Pairs) -> None:
-        if self.most_pairs and len(pairs):
-            self.pairs.append(pairs.prescaled(self.prescale_bits))
-            zeros = 32 - np.frexp(self.pairs[-1].scramble)[1]
-            self._by_zeros = self._by_zeros + np.bincount(zeros, minlength=33)
-            most = max(self.most_pairs, min(self.pairs_per_triple * self.triples, MOST_PAIRS_EVER))
-            while self._by_zeros[self.prescale_bits :].sum() > most and self.prescale_bits < 32:
-                self.prescale(self.prescale_bits + 1)
+    def add_pairs(self, pairs: Pairs, triples_before: np.ndarray | None = None) -> None:
+        """Keep the pairs that pass the prescale, and raise that if they are now too many.
+
+        `triples_before` counts the scan's good triples before each pair; by default it is `triples`. The limit holds
+        at every pair, so it does not matter where a batch ends.
+        """
+        if not (self.most_pairs and len(pairs)):
+            return
+        zeros = 32 - np.frexp(pairs.scramble)[1]  # a pair passes a prescale of up to so many bits
+        triples = self.triples if triples_before is None else triples_before
+        most = np.maximum(self.most_pairs, np.minimum(self.pairs_per_triple * triples, MOST_PAIRS_EVER))
+
+        def are_too_many(bits: int) -> bool:
+            before = self._by_zeros[bits:].sum()
+            if before + len(pairs) <= self.most_pairs:
+                return False
+            return bool((before + np.cumsum(zeros >= bits) > most).any())
+
+        while self.prescale_bits < 32 and are_too_many(self.prescale_bits):
+            self.prescale(self.prescale_bits + 1)
+        self.pairs.append(pairs.prescaled(self.prescale_bits))
+        self._by_zeros = self._by_zeros + np.bincount(zeros, minlength=33)
 
     def taken_rows(self) -> tuple[Pairs, np.ndarray]:
         """The pairs and accidentals so far, for a caller who stores them. They still count toward the prescale."""
