@@ -27,7 +27,7 @@ from trio_gpu.workflows.scans import simulate_scan
 from .backend import PtxBackend
 from .module import Cost, Error, Module
 
-LEAST_LANE_SHARE, LEAST_VOXELS_A_SECTOR = 0.55, 3.0
+LEAST_LANE_SHARE, LEAST_VOXELS_A_SECTOR = 0.55, 2.0  # a sector holds four of the projector's sums
 SCANNERS = {
     "Quadra": Scanner(),
     "550 ps": Scanner(crt_ps=550),
@@ -90,7 +90,9 @@ def costs(module: Module) -> Iterator[tuple[str, Cost, int]]:
         for kind in (Decay.TWO_PHOTONS, Decay.THREE_PHOTONS):
             backend = PtxBackend(module)
             backend.transport(world, kind, _SOURCE.sample(rng, 1024), np.arange(1024), new_key(rng))
-            yield f"transport, {int(kind)} photons, {name}", backend.device.costs["transport"], 1024
+            cost = backend.device.costs["transport"]
+            cost += backend.device.costs["write_singles"]
+            yield f"transport, {int(kind)} photons, {name}", cost, 1024
     backend, ones = PtxBackend(module), np.ones((16, 16, 32), np.float32)
     estimate = backend.estimate(ones, ones, None)
     estimate.step(estimate.projector(np.ones((10, 1), np.float32)), 1, 1e-9, 0.1)

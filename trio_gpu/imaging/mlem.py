@@ -89,6 +89,8 @@ def in_subsets(rows: np.ndarray, subsets: int) -> list[np.ndarray]:
     """Return each subset's (10, n) rows. They are sorted by place, for the cache's sake."""
     cells = _cells(rows)
     order = np.lexsort(cells)
+    if subsets == 1:
+        return [rows.take(order, axis=1)]
     subset = _dealt(cells.take(order, axis=1), subsets, "subset")
     return [rows.take(order[subset == k], axis=1) for k in range(subsets)]
 
