@@ -47,6 +47,7 @@ class SorterChain:
         self._account.add(found.account)
         self._account.triples += len(found.vertices)
         self._reduced.singles += found.account.singles
+        self._reduced.vetoed_singles += found.account.singles
         self._reduced.add_accidentals(found.accidentals)
         self._reduced.add_pairs(found.pairs, self._reduced.triples + found.triples_before)
         self._reduced.triples += len(found.vertices)

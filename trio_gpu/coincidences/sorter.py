@@ -19,6 +19,7 @@ from ..values.hits import Hits, label, with_columns
 from ..values.pairs import Pairs
 from ..values.rows import spread
 from ..values.vertices import Status, Vertices, count_statuses
+from . import delayed_veto
 from .groups import numbered, starts_of
 from .ordering import in_order
 from .pieces import Piece
@@ -73,15 +74,18 @@ def _in_order(rows: np.ndarray) -> np.ndarray:
     return rows.take(np.argsort(i << 42 | j % 2**21 << 21 | k % 2**21), axis=0)
 
 
-def _accidentals(rows: np.ndarray, fits: Vertices, losers: np.ndarray) -> np.ndarray:
-    """The rows of `ReducedScan.accidentals`.
+def _accidentals(hits: Hits, rows: np.ndarray, fits: Vertices, losers: np.ndarray, rules: np.void) -> np.ndarray:
+    """Return the rows of `ReducedScan.accidentals`, for the fitted coincidences of the sorter's (N, 4) `rows`.
 
     A stray hit in place of a triple's own is among the delayed ones, but only one of the two rivals is kept. So each
     loser cancels one.
     """
-    is_delayed = rows[:, 0] != Coincidence.TRIPLE
-    counted, weights = losers | (is_delayed & (fits.status == Status.OK)), np.where(losers, -1, _WEIGHTS[rows[:, 0]])
-    counted = np.flatnonzero(counted)
+    kind, weights = rows[:, 0], -losers.astype(float)
+    delayed = np.flatnonzero((kind != Coincidence.TRIPLE) & (fits.status == Status.OK))
+    if len(delayed):
+        survival = delayed_veto.survival(hits, rows[delayed, 1:], _DELAYS[kind[delayed]], rules)
+        weights[delayed] = _WEIGHTS[kind[delayed]] * survival
+    counted = np.flatnonzero(weights)
     covariance = fits.covariance_mm2[counted][:, *_UPPER]
     return np.column_stack([fits.position_mm[counted], fits.chi2[counted], weights[counted], covariance]).astype("f4")
 
@@ -113,11 +117,12 @@ class Sorter:
     def __init__(self, fit: Fit, longest_life_ps: float = 0) -> None:
         assert fit.selection is not None
         self._selection, self._fit = fit.selection, dataclasses.replace(fit, threads=1)
-        rules = kernel_rules(fit.selection)[0]
+        self._rules = rules = kernel_rules(fit.selection)[0]
         self.window_ps, self.delay_ps = int(rules["window_ps"]), int(rules["delay_ps"])
         self.before_ps = 2 * self.window_ps + int(rules["near_ps"]) + int(longest_life_ps)
-        self.after_ps = 2 * self.delay_ps + 3 * self.window_ps + int(rules["near_ps"])
-        self.spacing_ps = 2 * self.after_ps  # of decays that never meet in any window
+        windows_ps = 2 * self.delay_ps + 3 * self.window_ps + int(rules["near_ps"])
+        self.after_ps = max(windows_ps, delayed_veto.reach_ps(rules))
+        self.spacing_ps = 2 * windows_ps  # of decays that never meet in any window
         limits = float(rules["highest_kev"]), -2 * float(rules["slack_ps"]), longest_life_ps, self.window_ps
         self._search = PromptSearch(*limits, float(rules["apart_mm"])) if longest_life_ps else None
         self._nothing: Sorted | None = None  # as most seams give; even empty arrays take time to work through
@@ -186,9 +191,10 @@ class Sorter:
         mine = is_prompt & (rows[:, 1] >= own.start) & (rows[:, 1] < own.stop)
         chosen, losers = mine & wins, mine & good & ~wins
 
-        accidentals, account = _accidentals(rows, fits, losers), _account_of(piece, found.counts, rows[chosen, 1:])
+        accidentals = _accidentals(hits, rows, fits, losers, self._rules)
+        account = _account_of(piece, found.counts, rows[chosen, 1:])
         account.rejected = _rejections(found.counts, fits.status[mine & ~good], int(losers.sum()))
-        account.accidentals = float(accidentals[:, 4].sum())
+        account.accidentals = float(accidentals[:, 4].sum(dtype=float))
         pair_rows = _in_order(found.rows.compress(is_pair, axis=0))
         triples, pairs = events[chosen], self._pairs(hits, pair_rows)
         before = rows[chosen, 1].searchsorted(pair_rows[:, 1])

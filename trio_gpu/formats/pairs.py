@@ -31,7 +31,7 @@ def pairs_path(vertex_table: Path) -> Path:
 
 def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
     columns = {"kind": kind.astype(np.uint8), **dict(zip(_ENDS, np.ascontiguousarray(ends.T), strict=True))}
-    types = {"lag_ps": np.float32, "scramble": np.uint32, "chi2": np.float32, "weight": np.int8}
+    types = {"lag_ps": np.float32, "scramble": np.uint32, "chi2": np.float32, "weight": np.float32}
     types |= dict.fromkeys(_COVARIANCE, np.float32)
     return pa.table(columns | {name: others.get(name, 0 * kind).astype(each) for name, each in types.items()})
 
@@ -39,7 +39,7 @@ def _table(kind: np.ndarray, ends: np.ndarray, **others: np.ndarray) -> Any:
 def summary_of(reduced: ReducedScan) -> dict[str, Any]:
     """All but its rows, for JSON."""
     about: dict[str, Any] = {"halvings": reduced.prescale_bits, "intervals_ps": reduced.intervals_ps}
-    about |= {"singles": reduced.singles, "triples": reduced.triples}
+    about |= {"singles": reduced.singles, "vetoed_singles": reduced.vetoed_singles, "triples": reduced.triples}
     about |= {"delayed_windows": reduced.accidentals is not None}
     arrays = {
         name: getattr(reduced, name) for name in ("singles_by_block", "missed_by_block", "spectrum", "prompt_lags")
@@ -51,6 +51,7 @@ def add_summary(reduced: ReducedScan, about: dict[str, Any]) -> None:
     reduced.prescale(int(about["halvings"]))
     reduced.intervals_ps += [(int(start), int(end)) for start, end in about["intervals_ps"]]
     reduced.singles += int(about["singles"])
+    reduced.vetoed_singles += int(about.get("vetoed_singles", 0))
     reduced.triples += int(about.get("triples", 0))
     reduced.add_by_block(*(np.array(about.get(f"{name}_by_block", []), np.int64) for name in ("singles", "missed")))
     if "spectrum" in about:

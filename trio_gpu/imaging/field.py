@@ -11,7 +11,7 @@ from .listmode import Gaussians, Term, measured
 from .options import ImageOptions
 
 _BINS = 4096
-_AROUND_BODY_MM = 20.0
+_AROUND_BODY_MM, _SIGNIFICANT = 20.0, 4
 
 
 class Extent:
@@ -22,6 +22,7 @@ class Extent:
         self._bin_mm = (high_mm - self._low_mm) / _BINS
         self._counts, self._grid, self._with_blur = np.zeros((3, _BINS)), grid, grid
         self.events = self.inside = 0
+        self._variance = 0.0  # of `genuine`
         self.genuine = self.genuine_near = 0.0  # less the accidentals: all, and those in or beside the grid
 
     def see(self, events: Gaussians) -> None:
@@ -33,9 +34,18 @@ class Extent:
             self._add(measured(events))
 
     def take_off(self, accidentals: Term | None) -> None:
-        """They fill the bore, and are no sign of activity. Where they are nearly all, what is left would be noise."""
-        if accidentals is not None and accidentals.weight.sum() < 0.9 * self.events:
+        """They fill the bore, and are no sign of activity. If only noise would be left, they stay."""
+        if accidentals is None:
+            return
+        variance = accidentals.weight.sum(dtype=float) + (accidentals.weight**2).sum(dtype=float)
+        self._variance = max(variance, 0)
+        if self.events - accidentals.weight.sum(dtype=float) > _SIGNIFICANT * self.noise:
             self._add(accidentals.scaled(-1))
+
+    @property
+    def noise(self) -> float:
+        """The standard error that the accidentals give to the count of genuine events."""
+        return self._variance**0.5
 
     def _add(self, term: Term) -> None:
         bins = np.clip((term.events.position_mm - self._low_mm) / self._bin_mm, 0, _BINS - 1).astype(int)
@@ -44,7 +54,8 @@ class Extent:
         self.genuine_near += term.count(self._with_blur)
 
     def _bounds_mm(self, tail: float) -> np.ndarray:
-        """(2, 3)"""
+        """Return (2, 3): the box beyond each face of which lies that share of the events, or more if it is noise."""
+        tail = min(tail + 2 * self.noise / self.genuine, 0.3)
         shares = np.maximum.accumulate(np.cumsum(self._counts, axis=1), axis=1) / self.genuine
         bins = np.array([[along.searchsorted(tail), along.searchsorted(1 - tail) + 1] for along in shares]).T
         return self._low_mm + bins * self._bin_mm
@@ -83,7 +94,7 @@ def field_of_view(extent: Extent, options: ImageOptions, has_background: bool, a
         cause = f"none of the {extent.events:,} {what} lies in the field of view"
         raise InputError(f"no usable events: {cause}; {advice}", "fov_mm")
     outside = f"{extent.events - extent.inside:,} of {extent.events:,} {what} lie outside the field of view"
-    if extent.genuine_near < (0.7 if has_background else 0.85) * extent.genuine:
+    if extent.genuine_near + _SIGNIFICANT * extent.noise < (0.7 if has_background else 0.85) * extent.genuine:
         account.warn(f"much of the activity is missed, and may show as false hot spots: {outside}; {advice}")
     elif extent.inside < extent.events:
         account.note(outside)

@@ -26,15 +26,16 @@ class Gaussians:
     terms_mm2: np.ndarray  # (N, 6): the covariance's xx, xy, xz, yy, yz and zz
     chi2: np.ndarray | None = None  # of a triple's fit
     identity: np.ndarray | None = None  # uint32, which rounding cannot change: of a pair's time, or a simulated decay
+    own_level: np.ndarray | None = None  # what each adds to the background's level at its place; see background.py
 
     def __len__(self) -> int:
         return len(self.position_mm)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Gaussians":
-        chi2, identity = (None if column is None else column[rows] for column in (self.chi2, self.identity))
+        optional = [None if column is None else column[rows] for column in (self.chi2, self.identity, self.own_level)]
         if isinstance(rows, np.ndarray) and rows.dtype == bool:  # several times quicker than indexing by it
-            return Gaussians(self.position_mm.compress(rows, 0), self.terms_mm2.compress(rows, 0), chi2, identity)
-        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], chi2, identity)
+            return Gaussians(self.position_mm.compress(rows, 0), self.terms_mm2.compress(rows, 0), *optional)
+        return Gaussians(self.position_mm[rows], self.terms_mm2[rows], *optional)
 
     def uniform(self, purpose: str) -> np.ndarray:
         """Return (N,) random numbers from 0 to 1. An event keeps its own, whichever other events there are.

@@ -15,6 +15,7 @@ from ..values.progress import checkpoint
 from . import mlem
 from .activity import Activity
 from .attenuation import survivals
+from .background import density_of
 from .lattice import filled_mm3, histogram, rebinned, resampled, sampled, smoothed, spanning, summed, voxel_of
 from .listmode import Gaussians, Term, join_terms
 from .monte_carlo import MonteCarlo
@@ -25,12 +26,14 @@ SIMULATED_PER_EVENT = 5  # so that a simulated term adds a fifth to the data's v
 ROUGH_EVENTS = 150_000  # of the sample, for a rough image
 _ROUGH_ROUNDS = ((8, 10_000), (24, 30_000))  # the iterations, and then the events that are simulated
 _COARSE_VOXELS, _FEWEST_VOXELS = 130_000, 30_000
-_SMOOTH_SIGMA_MM = 8.0  # finer detail in a background is taken for noise
+_SMOOTH_SIGMA_MM = 8.0  # finer detail in the survival or the rough image is taken for noise
 _MOST_SHIFT_MM = 10.0  # beyond about a sigma, the first order fails
 _WINDOW_SIGMAS_MM, _FACTOR_STEPS = (7.0, 25.0), 10
+_WIDEST_WINDOW_MM, _LEAST_GENUINE_SHARE = 80.0, 0.02
 _FEWEST_SIMULATED = (30_000, 120_000)
 _MOST_PER_EVENT, _FEWEST_EVER = 100, 3000  # simulated, for a tiny sample
 _FIRST_DECAYS, _MOST_SPARE_DECAYS = 200_000, 50_000_000
+ACCIDENTALS = "accidentals"
 CROSSTALK = {2: "three-photon decays", 3: "two-photon decays"}  # by the photons of the sample that they get into
 
 
@@ -57,7 +60,9 @@ class Model:
         return acceptance * np.exp(resampled(np.log(self.survival), self.grid, grid))
 
     def level_at(self, events: Gaussians) -> np.ndarray:
-        return sampled(self.level, self.grid, events.position_mm)
+        """Return (N,): b / s at each event's place, in decays per mm3, as it would be without that event."""
+        level = sampled(self.level, self.grid, events.position_mm)
+        return level if events.own_level is None else np.maximum(level - events.own_level, 0)
 
     def with_survival(self, events: Gaussians) -> Gaussians:
         """A Gaussian times exp(slope . x) is the same Gaussian, moved by its covariance times the slope.
@@ -80,6 +85,15 @@ class Model:
         filled = filled_mm3(smoothed(self.activity, self.grid, _SMOOTH_SIGMA_MM / 2), self.grid)
         window_mm = (100 * filled / self.genuine_count) ** (1 / 3)
         return smoothed(volume, grid, min(window_mm / (2 * math.sqrt(math.pi)), 25))
+
+    def variance_of_others(self) -> np.ndarray:
+        """Return (z, y, x): what the `others` add to the variance of a voxel's count once they are subtracted."""
+        variance = np.zeros_like(self.acceptance)
+        for name, term in self.others.items():
+            weight = term.within(self.grid).weight.astype(float)
+            of_estimate = (weight**2).sum() / max(weight.sum(), 1)  # for each event that it stands for
+            variance += (1 + of_estimate) * density_of(term, self.grid, name == ACCIDENTALS).volume
+        return variance
 
     @property
     def backgrounds(self) -> dict[str, Term]:
@@ -124,26 +138,32 @@ def _attenuated(sample: Sample, monte_carlo: MonteCarlo, grid: Grid, getting_out
     surviving = sample.share * getting_out
     log_survival = smoothed(np.log(surviving), grid, _SMOOTH_SIGMA_MM)
     slope = np.array(np.gradient(log_survival, grid.voxel_mm)[::-1])
-    others = {} if sample.accidentals is None else {"accidentals": sample.accidentals}
+    others = {} if sample.accidentals is None else {ACCIDENTALS: sample.accidentals}
     nothing = np.zeros_like(acceptance)
     return Model(sample, monte_carlo, grid, acceptance, surviving, slope, others, join_terms([]), nothing, nothing)
 
 
-def _density(term: Term, grid: Grid) -> np.ndarray:
-    """Its events in each voxel, smoothed the more the fewer they are. The sum stays."""
-    counts = histogram(term.events.position_mm, grid, term.weight)
-    sigma_mm = np.clip(200 / max(len(term.events), 1) ** (1 / 4), _SMOOTH_SIGMA_MM, 60)
-    volume = np.maximum(smoothed(counts, grid, sigma_mm), 0)
-    return volume * np.float32(max(counts.sum(), 0) / max(volume.sum(), 1e-20))
-
-
-def _level(model: Model) -> np.ndarray:
-    """b / s, in decays per mm3. The gaps' ripple is in both, and cancels."""
-    background = np.sum([_density(term, model.grid) for term in model.backgrounds.values()], axis=0)
+def _with_level(model: Model) -> Model:
+    """Return the model with b / s made from its backgrounds' events, each of which then knows its own share."""
+    grid, scanner = model.grid, model.monte_carlo.acquired.scanner
     chance = np.maximum(model.acceptance, 0.02 * model.acceptance.max()) * model.survival
-    scanner, backend = model.monte_carlo.acquired.scanner, model.monte_carlo.options.backend
-    chance /= ripple(scanner, model.grid, model.sample.photons, backend)
-    return background / chance / model.grid.voxel_mm**3
+    # The gaps' ripple is in both b and s, and cancels.
+    chance /= ripple(scanner, grid, model.sample.photons, model.monte_carlo.options.backend)
+    per_event = 1 / chance / np.float32(grid.voxel_mm**3)
+    densities = {name: density_of(term, grid, name == ACCIDENTALS) for name, term in model.backgrounds.items()}
+
+    def with_own_level(term: Term, own: np.ndarray) -> Term:
+        own_level = own * sampled(per_event, grid, term.events.position_mm)
+        return replace(term, events=replace(term.events, own_level=own_level))
+
+    of_genuine = np.zeros(len(model.genuine.events), np.float32)
+    of_genuine[~model.genuine.clean] = densities["scatter"].own
+    return replace(
+        model,
+        level=per_event * np.sum([density.volume for density in densities.values()], axis=0),
+        genuine=with_own_level(model.genuine, of_genuine),
+        others={name: with_own_level(term, densities[name].own) for name, term in model.others.items()},
+    )
 
 
 def to_simulate(sample: Sample, per_event: float) -> float:
@@ -172,7 +192,7 @@ def with_simulation(model: Model, activity: Activity, events: float, seed: int) 
     genuine, decays = genuine.scaled(scale), activity.on(model.grid) * np.float32(scale)
     gain = genuine.weight[genuine.clean].sum() / (model.chance * decays).sum()
     model = replace(model, genuine=genuine, activity=decays, survival=model.survival * np.float32(gain))
-    return replace(model, level=_level(model))
+    return _with_level(model)
 
 
 def with_crosstalk(model: Model, other: Activity) -> Model:
@@ -211,25 +231,42 @@ def rough_model(model: Model) -> Model:
     return model
 
 
-def _smooth_factor(sample: Sample, genuine: Term, others: Term, grid: Grid) -> np.ndarray:
-    """EM on counts in Gaussian windows, which are the wider the fewer the events."""
-    sigma_mm = np.clip(300 / len(sample.events) ** (1 / 3), *_WINDOW_SIGMAS_MM)
+def _window_sigma_mm(model: Model) -> float:
+    """Return the width of the smooth factor's windows. It grows as the events get fewer, or drown in backgrounds."""
+    measured = max(model.sample.count(model.grid), 1)
+    variance = measured + sum((term.within(model.grid).weight ** 2).sum(dtype=float) for term in model.others.values())
+    worth = min(model.genuine_count**2 / variance / measured, 1)  # of one measured event
+    sigma_mm = np.clip(300 / len(model.sample.events) ** (1 / 3), *_WINDOW_SIGMAS_MM)
+    return min(float(sigma_mm) / worth ** (1 / 3), _WIDEST_WINDOW_MM)
+
+
+def _smooth_factor(model: Model, genuine: Term, grid: Grid) -> np.ndarray:
+    """Return (z, y, x): the factor on the simulated decays with which their events lie as the measured ones do.
+
+    It maximises the Poisson likelihood of the counts in Gaussian windows, by Fisher scoring. The backgrounds' own
+    events are subtracted from the measured ones. Only their smooth density is in the weights, so its noise is not.
+    """
+    sigma_mm, others = _window_sigma_mm(model), join_terms(model.others.values())
     origin, lands = voxel_of(genuine.origin_mm, grid), voxel_of(genuine.events.position_mm, grid)
 
     def windowed(voxel: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
         return smoothed(summed(voxel, grid, weight), grid, sigma_mm)
 
-    measured = windowed(voxel_of(sample.events.position_mm, grid), None)
-    background = np.maximum(windowed(voxel_of(others.events.position_mm, grid), others.weight), 0)
+    measured = windowed(voxel_of(model.sample.events.position_mm, grid), None)
+    net = measured - windowed(voxel_of(others.events.position_mm, grid), others.weight)
+    background = np.full_like(measured, 1e-3 * measured.mean())  # so that an empty window has a finite weight
+    for name, term in model.others.items():
+        background += rebinned(density_of(term, model.grid, name == ACCIDENTALS).volume, model.grid, grid)
     clean_weight = genuine.weight * genuine.clean
-    clean = windowed(origin, clean_weight)
-    clean += 1e-5 * clean.mean()
-    rare, factor = np.float32(1e-3 * measured.mean()), np.ones_like(measured)
+    factor = np.ones_like(measured)
     for _ in range(_FACTOR_STEPS):
         checkpoint()
-        expected = windowed(lands, genuine.weight * np.append(factor, 1)[origin]) + background
-        excess = np.append((measured + rare) / (expected + rare) - 1, 0)[lands]
-        factor *= 1 + np.clip(windowed(origin, clean_weight * excess) / clean, -0.5, 1)
+        expected = windowed(lands, genuine.weight * np.append(factor, 1)[origin])
+        excess = np.append((net - expected) / (expected + background), 0)[lands]
+        genuine_share = np.append(np.maximum(expected / (expected + background), _LEAST_GENUINE_SHARE), 1)[lands]
+        information = windowed(origin, clean_weight * genuine_share)
+        information += 1e-5 * information.mean()
+        factor *= 1 + np.clip(windowed(origin, clean_weight * excess) / information, -0.5, 1)
     return factor
 
 
@@ -243,7 +280,7 @@ def matched(model: Model, image: np.ndarray, grid: Grid, events: float) -> tuple
     parts = [(image, grid), (model.activity * np.maximum(1 - covered, 0), model.grid)]
     genuine = _simulated(model, Activity(parts, body), events, seed=2)
     windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _voxels_for(len(model.sample.events)))
-    factor = _smooth_factor(model.sample, genuine, join_terms(model.others.values()), windows)
+    factor = _smooth_factor(model, genuine, windows)
     activity = Activity([(volume * resampled(factor, windows, own), own) for volume, own in parts], body)
     genuine = genuine.scaled(sampled(factor, windows, genuine.origin_mm))
     return activity, replace(model, genuine=genuine, activity=activity.on(model.grid))

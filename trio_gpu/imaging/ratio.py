@@ -39,7 +39,8 @@ def _reference_ratio(triples: Model, two_photon: Activity) -> np.ndarray:
     mean = (chance * triples.activity).sum() / per_ratio.sum()
     found = in_window(chance * triples.activity, grid, _REFERENCE_SIGMA_MM)
     expected = in_window(mean * per_ratio, grid, _REFERENCE_SIGMA_MM)
-    by_chance = _SIGNIFICANT * np.sqrt(expected + 4)
+    of_backgrounds = in_window(triples.variance_of_others(), grid, _REFERENCE_SIGMA_MM)
+    by_chance = _SIGNIFICANT * np.sqrt(expected + of_backgrounds + 4)
     significant = found - np.clip(found, expected - by_chance, expected + by_chance)
     return mean * (1 + significant / (expected + 1))
 

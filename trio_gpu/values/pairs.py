@@ -61,6 +61,7 @@ class ReducedScan:
     accidentals: list[np.ndarray] | None = None
     intervals_ps: list[tuple[int, int]] = field(default_factory=list)  # in which the scanner was recording
     singles: int = 0
+    vetoed_singles: int = 0  # those of them whose delayed triples met the veto; release 0.1.0 left that out
     singles_by_block: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     missed_by_block: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     spectrum: np.ndarray | None = None
@@ -71,7 +72,7 @@ class ReducedScan:
 
     KEPT = (
         *("prescale_bits", "pairs", "accidentals", "intervals_ps", "singles", "singles_by_block", "missed_by_block"),
-        *("spectrum", "triples", "prompt_lags", "_by_zeros"),
+        *("spectrum", "triples", "vetoed_singles", "prompt_lags", "_by_zeros"),
     )
 
     def keep_pairs(self, most_pairs: int | None) -> None:
