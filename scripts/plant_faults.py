@@ -44,7 +44,7 @@ FAULTS = {
     "pairs' noise": Fault("imaging/regions.py", " + by_below @ of_below @ by_below.T", "", "regions_errors_hold"),
     "map's steps": Fault("imaging/ratio_map.py", "_STEPS = (6, 12)", "_STEPS = (1, 1)", "small_sphere"),
     "bone slope": Fault("physics/ct.py", "4.92e-5, 5.10e-5", "4.92e-5, 9.6e-5", "two_lines"),
-    "decay": Fault("imaging/images.py", "exposure_s(half_life_s)", "exposure_s()", "source_that_decays"),
+    "decay": Fault("imaging/images.py", "exposure_s(half_life_s))", "exposure_s())", "source_that_decays"),
 }
 
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .simulation import simulate
     from .values.errors import BackendError, InputError, InputWarning, MissingExtraError, ServiceError
     from .values.events import Events
+    from .values.findings import Finding, RefusedError
     from .values.scanner import Scanner
     from .values.selection import Selection
     from .values.vertices import Status, Vertices
@@ -35,6 +36,8 @@ _HOMES = {
     "Client": "workflows.client",
     "EventReader": "workflows.event_files",
     "Events": "values.events",
+    "Finding": "values.findings",
+    "RefusedError": "values.findings",
     "image_files": "workflows.images",
     "make_image": "workflows.images",
     "ratio_files": "workflows.ratios",
@@ -57,9 +60,11 @@ __all__ = [
     "Client",
     "EventReader",
     "Events",
+    "Finding",
     "InputError",
     "InputWarning",
     "MissingExtraError",
+    "RefusedError",
     "Scanner",
     "Selection",
     "ServiceError",

@@ -43,7 +43,7 @@ def _result(request: Request, folder: Path, kind: str) -> Response:
     if (status := jobs.status(folder, kind)) is None:
         raise Refusal(404, f"this acquisition has no {kind} yet; POST here to start it")
     if refusal := jobs.refusal(folder, kind):
-        raise Refusal(refusal.status, str(refusal), refusal.field)
+        raise Refusal(refusal.status, str(refusal), refusal.field, finding=refusal.finding)
     if status.state != "done":
         return Response(status.model_dump_json(), 202, {"Retry-After": "1"}, media.JSON)
     with zipfile.ZipFile(result_path(folder, kind)) as archive:

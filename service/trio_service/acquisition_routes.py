@@ -6,13 +6,23 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from trio_gpu.interface import Opening, Snapshot, Summary, joined_vertices, table_pieces
+from trio_gpu.values.account import Account
+from trio_gpu.values.codes import Results
+from trio_gpu.values.stored_findings import as_stored
 
 from . import encoding, media, openapi
-from .advice import for_service
 from .decoding import batch_limits, batch_of, limits_of, read_options, requested_selection, unpacked_parts
 from .intake import receive_body, unpack
 from .jobs import KINDS
-from .models import AcquisitionAnswer, AcquisitionList, AcquisitionSummary, BatchAnswer, OpenQuery, VertexBatch
+from .models import (
+    Accepting,
+    AcquisitionAnswer,
+    AcquisitionList,
+    AcquisitionSummary,
+    BatchAnswer,
+    OpenQuery,
+    VertexBatch,
+)
 from .parts import MAP_PARTS, SCANNER_PARTS
 from .refusals import Refusal
 from .runtime import Runtime
@@ -42,10 +52,10 @@ def provenance_of(snapshot: Snapshot) -> dict[str, Any]:
 def _answer(id: str, runtime: Runtime) -> AcquisitionAnswer:
     snapshot, folder = runtime.shelf.loaded(id).acquisition.snapshot, runtime.shelf.folder / id
     account, about = snapshot.result.account, provenance_of(snapshot)
-    about |= {"warnings": list(map(for_service, account.warnings)), "triples": account.triples}
+    about |= {"triples": account.triples}
     return AcquisitionAnswer(
         **_listed(id, snapshot.record.summary, runtime) | about,
-        account=vars(account),
+        account=account.stored(),
         chi2_histogram=encoding.chi2_histogram(account),
         maps=[name for name in MAP_PARTS if (folder / name).is_file()],
         jobs={kind: status for kind in KINDS if (status := runtime.jobs.status(folder, kind))},
@@ -152,13 +162,16 @@ async def delete(request: Request, id: str) -> None:
 
 
 @router.get("/{id}/vertices", response_model=VertexBatch, responses=openapi.answers(media.TABLES))
-async def vertices(request: Request, id: str) -> Response:
+async def vertices(request: Request, id: str, query: Annotated[Accepting, Query()]) -> Response:
     """Its vertices so far. Arrow and CSV come as a stream, so they can be of any length."""
     runtime, kind = runtime_of(request), media.accepted(request, media.TABLES, media.JSON)
 
     def work() -> Response:
         snapshot = runtime.shelf.loaded(id).acquisition.snapshot
-        about, described = provenance_of(snapshot), snapshot.result.metadata
+        guarded = Account(findings=list(snapshot.result.account.findings))
+        guarded.guard(Results.VERTICES, [*query.accept, *snapshot.record.opening.reading.accept])
+        about = provenance_of(snapshot)
+        described = snapshot.result.metadata | as_stored(guarded.findings)
         if kind in (media.ARROW, media.CSV):
             pieces = table_pieces(snapshot.vertex_tables(), described, as_text=kind == media.CSV)
             return StreamingResponse(pieces, headers=encoding.headers(about), media_type=kind)

@@ -5,13 +5,19 @@ import re
 from .models import ImageQuery, RatioQuery, ReconstructQuery
 
 _PARAMETERS = {name for model in (ImageQuery, RatioQuery, ReconstructQuery) for name in model.model_fields} | {"ct"}
-_FLAG = re.compile(r"(?<![\w'\"-])--([a-z][a-z-]*[a-z])(?: (auto|ct|treco|point|comma|[^\s;]*[,=][^\s;]*[^\s;.,]))?")
+_VALUE = r"(?<=--accept )[a-z0-9-]+|auto|ct|treco|point|comma|histogram|[^\s;]*[,=][^\s;]*[^\s;.,]"
+_FLAG = re.compile(rf"(?<![\w'\"-])--([a-z][a-z-]*[a-z])(?: ({_VALUE}))?")
 _COMMANDS = {"trio image": "/v1/image", "trio reconstruct --pairs": "the command line"}
 
 
 def _as_parameter(flag: re.Match[str]) -> str:
     name = flag[1].replace("-", "_")
     return f"{name}={flag[2]}" if flag[2] else f"the parameter {name}"
+
+
+def advice_for_service(advice: str) -> str:
+    """The same for a finding's advice, of which even the first clause may be left out."""
+    return for_service(f"; {advice}").removeprefix("; ")
 
 
 def for_service(text: str) -> str:

@@ -88,7 +88,7 @@ def requested_selection(given: Any) -> Any:
 
 
 def read_options(query: EventsQuery) -> ReadOptions:
-    names = {"decimal", "encoding", "text_ids", "tree", "window_ps", "smear", "seed", "isotope"}
+    names = {"decimal", "encoding", "text_ids", "tree", "window_ps", "smear", "seed", "isotope", "accept"}
     options = query.model_dump(include=names)
     columns = {ours: theirs for ours, _, theirs in (each.partition("=") for each in query.column)}
     try:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from fastapi import Response
 
-from trio_gpu import Scanner, Selection, __version__
+from trio_gpu import Finding, Scanner, Selection, __version__
 from trio_gpu.interface import fit_probability, npz_bytes, table_bytes
 from trio_gpu.values.account import CHI2_EDGES, Account
 from trio_gpu.values.progress import checkpoint
@@ -18,15 +19,18 @@ from trio_gpu.values.scanner import shown_values
 from trio_gpu.values.vertices import ARRAYS, NO_TIME, Vertices
 
 from . import media
-from .advice import for_service
+from .advice import advice_for_service, for_service
 from .models import Chi2Histogram
 
 _JSON_ROWS = 16_384  # orjson holds the GIL, so it gets a little at a time
 
 
-def told(messages: list[str]) -> list[str]:
-    """Few and short enough for a header."""
-    return [for_service(text)[:700] for text in messages[:8]]
+def findings_of(account: Account) -> list[Finding]:
+    """Return them with their advice in the service's terms."""
+    return [
+        replace(finding, text=for_service(finding.text), advice=advice_for_service(finding.advice))
+        for finding in account.findings
+    ]
 
 
 def provenance(
@@ -35,7 +39,12 @@ def provenance(
     made = {"backend": backend, "scanner": shown_values(scanner), "version": __version__, "method": method}
     left_out = {for_service(reason): rows for reason, rows in account.left_out.items()}
     found = {"rows_read": account.rows_read, "left_out": left_out, "counts": dict(account.statuses)}
-    said = {"warnings": told(account.warnings), "notes": told([n for n in account.notes if n not in account.warnings])}
+    findings = findings_of(account)
+    said = {
+        "warnings": [str(finding) for finding in findings if finding.is_warning],
+        "notes": [str(finding) for finding in findings if not finding.is_warning],
+        "findings": [finding.stored() for finding in findings],
+    }
     median, sorting = account.median_chi2, None
     if account.singles:
         sorting = {name: getattr(account, name) for name in ("singles", "duration_s", "accidentals")}
@@ -61,7 +70,13 @@ def text_bytes(labels: list[dict[str, Any]], kind: str) -> int:
 
 
 def headers(about: dict[str, Any]) -> dict[str, str]:
-    """Ours are plain words; the rest is ASCII JSON, in which a user's text cannot end the header."""
+    """Ours are plain words; the rest is ASCII JSON, in which a user's text cannot end the header.
+
+    They have room for only the first few warnings and notes, and for the findings' codes.
+    """
+    about = about | {key: [text[:700] for text in about[key][:8]] for key in ("warnings", "notes") if key in about}
+    if "findings" in about:
+        about["findings"] = sorted({finding["code"] for finding in about["findings"]} - {"routine"})
     names = {key: "X-Trio-" + key.replace("_", "-").title() for key in about}
     return {
         names[key]: value if isinstance(value, str) else json.dumps(value)

@@ -5,7 +5,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 
 from trio_gpu.interface import Fit, Pipeline, vertex_table
+from trio_gpu.values.codes import Results
 from trio_gpu.values.events import no_events
+from trio_gpu.values.stored_findings import as_stored
 from trio_gpu.values.vertices import join
 
 from . import encoding, media, openapi
@@ -21,6 +23,7 @@ router = APIRouter()
 def _answer(upload: Upload, kind: str, runtime: Runtime, ticket: Ticket) -> Response:
     options = {name: upload.options[name] for name in ("method", "iterations", "min_probability", "block_readout")}
     reader, account = upload.reader, upload.reader.account
+    reader.guard(Results.VERTICES)
     fit = Fit(reader.scanner, backend=runtime.settings.backend, threads=runtime.settings.threads, **options)
     pipeline = Pipeline(reader, fit, upload.options["select"])
     # A chunk's events are dropped once solved, so that the next one reuses their memory.
@@ -32,7 +35,7 @@ def _answer(upload: Upload, kind: str, runtime: Runtime, ticket: Ticket) -> Resp
         runtime.count(found.backend, found.counts())
     pipeline.backends = pipeline.backends or [solved[0].backend]
     ticket.cover(encoding.text_bytes([found.labels for found in solved], kind))
-    described = pipeline.vertex_metadata(warnings=encoding.told(account.warnings) or None)
+    described = pipeline.vertex_metadata(**as_stored(encoding.findings_of(account)))
     about = encoding.provenance(described["backend"], fit.scanner, fit.method, account, pipeline.selection)
     if kind in (media.CSV, media.ARROW):
         return encoding.table_response(kind, (vertex_table(found, found.labels) for found in solved), about, described)

@@ -56,7 +56,8 @@ def viewable(image: Image, /, **volumes: np.ndarray | None) -> dict[str, Any]:
 
 
 def with_lists(options: dict[str, Any]) -> dict[str, Any]:
-    return options | {name: options[name].split(",") for name in ("fov_mm", "centre_mm") if options[name] != "auto"}
+    given = [name for name in ("fov_mm", "centre_mm") if options[name] not in (None, "auto")]
+    return options | {name: options[name].split(",") for name in given}
 
 
 def checked_options(query: ImageChoices, settings: Settings) -> ImageOptions:
@@ -101,8 +102,8 @@ def _summary(image: Image, source: ImageInput, began: float) -> tuple[dict[str, 
 
 def image(upload: Upload, options: ImageOptions, began: float, viewed: bool) -> Made:
     if "regions" in upload.maps:
-        upload.reader.account.warn("the regions have no effect on an image")
-    source = ImageInput(upload.reader, options, options.photons == 2)
+        upload.reader.account.find("idle-option", "the regions have no effect on an image")
+    source = ImageInput(upload.reader, options, options.photons == 2, options.results())
     image = source.image()
     about, shared = _summary(image, source, began)
 

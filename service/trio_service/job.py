@@ -51,7 +51,8 @@ def _report_progress() -> None:
 
 
 def _upload(folder: Path, snapshot: Snapshot, query: ImageJob | RatioJob, settings: Settings) -> Upload:
-    reader = Reader([Input(Path("the acquisition"), snapshot)], Opener(None, ReadOptions(isotope=query.isotope)))
+    reading = ReadOptions(isotope=query.isotope, accept=query.accept)
+    reader = Reader([Input(Path("the acquisition"), snapshot)], Opener(None, reading))
     unused = {"regions"} if isinstance(query, ImageJob) else set()
     unused |= {"mu_map", "ct"} if query.mu_map else set()
     kept = [name for name in MAP_PARTS if name not in unused and (folder / name).is_file()]
@@ -87,7 +88,7 @@ def main() -> None:
         _say(done=True)
     except KNOWN as error:
         refusal = as_refusal(error)
-        _say(refusal=[refusal.status, str(refusal), refusal.field])
+        _say(refusal=[refusal.status, str(refusal), refusal.field, None, refusal.finding])
 
 
 if __name__ == "__main__":

@@ -36,6 +36,7 @@ ScannerValues: Any = create_model(
     crystals=(dict[str, Any] | None, Field(None, description="A small crystal table, as POST /v1/scanners packs it.")),
     energy_curve_kev=(list[list[float]] | None, Field(None, description="Pairs of a true and a recorded energy.")),
     time_walk_ps=(list[list[float]] | None, Field(None, description="Pairs of a true energy and a delay.")),
+    assumed=(list[str] | None, Field(None, max_length=3, description="Those that nobody stated, such as crt_ps.")),
     **_SCANNER_FIELDS,
 )
 
@@ -67,7 +68,13 @@ class ScannerQuery(Strict):
     scanner: str | None = Field(None, max_length=1000, description="A preset's name, or values as a JSON object.")
 
 
-class EventsQuery(ScannerQuery):
+class Accepting(Strict):
+    accept: list[Annotated[str, Field(max_length=1000)]] = Field(
+        [], max_length=100, description="The code of a finding that is not to refuse the result; it can be repeated."
+    )
+
+
+class EventsQuery(ScannerQuery, Accepting):
     min_probability: Probability | None = None
     units: str | None = Field(None, max_length=40, description="For table columns that name none, as in cm,ns,MeV.")
     decimal: Literal["point", "comma"] | None = Field(None, description="Where a CSV leaves it open.")
@@ -95,8 +102,8 @@ class ReconstructQuery(EventsQuery):
 
 class ImageChoices(Strict):
     voxel_mm: Length = ImageOptions.voxel_mm
-    fov_mm: str = Field("200,200,200", max_length=100, description="X,Y,Z, or auto")
-    centre_mm: str = Field("0,0,0", max_length=100, description="X,Y,Z")
+    fov_mm: str | None = Field(None, max_length=100, description="X,Y,Z. By default auto, or 200 each with a centre.")
+    centre_mm: str | None = Field(None, max_length=100, description="X,Y,Z")
     iterations: int = Field(ImageOptions.iterations, ge=1)
     subsets: int = Field(1, ge=1, le=256)
     smooth_fwhm_mm: float = Field(0, ge=0, le=100)
@@ -139,7 +146,7 @@ class RatioQuery(RatioChoices, EventsQuery):
     pass
 
 
-class JobChoices(Strict):
+class JobChoices(Accepting):
     min_probability: Probability | None = None
     isotope: str | None = Field(None, max_length=40, description="By default the acquisition's own.")
 
@@ -201,6 +208,16 @@ class Sorting(BaseModel):
     rejected: dict[str, int] = Field(description="Candidates, by the first rule that they broke.")
 
 
+class FindingAnswer(BaseModel):
+    code: str
+    outcome: Literal["corrected", "refused", "harmless"] = Field(description="Refused only for what it would spoil.")
+    text: str
+    advice: str
+    values: dict[str, Any]
+    accepted: bool
+    inherited: bool = Field(description="The input was stored with it.")
+
+
 class Provenance(BaseModel):
     backend: str
     scanner: ShownScanner
@@ -211,6 +228,7 @@ class Provenance(BaseModel):
     counts: dict[str, int] = Field(description="Vertices by the name of their status.")
     warnings: list[str] = Field(description="What looks wrong.")
     notes: list[str] = Field(description="What was done, as a matter of routine.")
+    findings: list[FindingAnswer] = Field(description="The warnings and notes, each with its code.")
     median_chi2: float | None = Field(description="20 stands for 20 or more.")
     selection: dict[str, float] | None = Field(description="The limits of the standard selection, if it was used.")
     sorting: Sorting | None = Field(description="If singles went through the sorter.")
@@ -332,6 +350,7 @@ class Problem(BaseModel):
     code: str
     message: str
     field: str | None
+    finding: str | None = Field(None, description="The code that accept takes, if a finding refused the result.")
     request_id: str
 
 

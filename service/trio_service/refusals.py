@@ -9,7 +9,7 @@ from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from trio_gpu import BackendError, InputError, MissingExtraError
+from trio_gpu import BackendError, InputError, MissingExtraError, RefusedError
 from trio_gpu.values.errors import BusyError, ConflictError, TooLargeError
 
 from .advice import for_service
@@ -18,13 +18,24 @@ _CODES = {413: "too_large", 422: "invalid", 499: "abandoned"}  # Python's own na
 
 
 class Refusal(Exception):
-    def __init__(self, status: int, message: str, field: str | None = None, headers: Mapping[str, str] | None = None):
+    """`finding` is the code of the one that refused a result."""
+
+    def __init__(
+        self,
+        status: int,
+        message: str,
+        field: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        finding: str | None = None,
+    ) -> None:
         super().__init__(message)
+        self.finding = finding
         self.status, self.field, self.headers = status, field, dict(headers or {})
 
     def response(self, request_id: str) -> Response:
         code = _CODES.get(self.status) or HTTPStatus(self.status).name.lower()
         problem = {"code": code, "message": str(self)[:2000], "field": self.field and self.field[:200]}
+        problem |= {"finding": self.finding} if self.finding else {}
         headers = self.headers | ({"Retry-After": "1"} if self.status == 503 else {})
         body = json.dumps({"error": problem | {"request_id": request_id}})
         return Response(body, self.status, headers, "application/json")
@@ -52,6 +63,8 @@ def as_refusal(error: Exception) -> Refusal:
             return Refusal(
                 507, f"the service cannot use its disk ({error.strerror or 'an error'}), so nothing was changed"
             )
+        case RefusedError():
+            return Refusal(422, for_service(str(error)), error.field, finding=error.finding.code)
         case InputError():
             return Refusal(
                 413 if isinstance(error, TooLargeError) else 422, for_service(str(error)), error.field or "body"

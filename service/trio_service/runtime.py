@@ -13,7 +13,7 @@ from trio_gpu import __version__
 from trio_gpu.interface import backends
 from trio_gpu.values.errors import Cancelled
 from trio_gpu.values.progress import cancelled_by, checkpoint
-from trio_gpu.values.scanner_values import as_scanner
+from trio_gpu.values.scanner_values import DEFAULT_SCANNER, as_scanner
 from trio_gpu.values.threads import core_count
 
 from .intake import Budget
@@ -35,7 +35,8 @@ async def _disconnection(request: Request) -> None:
 
 class Runtime:
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.scanner = settings, as_scanner(settings.scanner)
+        self.settings = settings
+        self.scanner = as_scanner(settings.scanner) if settings.scanner else DEFAULT_SCANNER
         backends.resolve(settings.backend)  # fail now, not on the first request
         self.budget = Budget(settings.max_bytes_in_flight)
         self.stopping: Callable[[], bool] = lambda: False

@@ -16,7 +16,7 @@ class Settings(BaseSettings):
     token: SecretStr | None = None
     backend: Literal["auto", "cuda", "native", "numpy"] = "auto"
     threads: PositiveInt | None = None
-    scanner: str = "quadra"
+    scanner: str | None = None
     allowed_hosts: str | None = None
 
     data_dir: Path | None = None

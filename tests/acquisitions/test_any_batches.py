@@ -74,6 +74,7 @@ SCANS = {
     "frames": (lambda: with_times(lambda t: t % 10**10), BARREL, {}),
     "calibrated ids": (lambda: singles(UNEVEN, crystal_ids=True), UNEVEN, {}),
     "Na-22": (lambda: singles(isotope="Na-22", seconds=0.05), BARREL, {"isotope": "Na-22"}),
+    "Na-22, not named": (lambda: singles(isotope="Na-22", seconds=0.1).replace_schema_metadata(None), BARREL, {}),
     "no selection": (singles, BARREL, {"select": "none"}),
     "hits with ids": (with_ids, BARREL, {}),
     "triples": (lambda: simulate(40_000, seed=1).to_arrow(), Scanner(crt_ps=60), {}),
@@ -118,11 +119,12 @@ def assert_as_file(snapshot, path, scanner, **options):
     assert len(wanted) > 500
     for name in wanted.column_names:
         np.testing.assert_array_equal(found[name], wanted[name], name)
-    own, expected = dict(vars(snapshot.result.account)), dict(vars(account))
+    own, expected = snapshot.result.account.stored(), account.stored()
     assert own.pop("error_sum_mm") == pytest.approx(expected.pop("error_sum_mm"))
+    del own["findings"], expected["findings"]
     for name in ("notes", "warnings"):
         of_file = (text for text in expected[name] if not text.startswith(("method", "the pairs and")))
-        expected[name] = [text.replace(str(path), WHERE) for text in of_file]
+        expected[name] = [text.replace(f"{path.name}:", f"{WHERE}:") for text in of_file]
     assert own == expected
     if pairs:
         mine, theirs = ReducedScan(30_000), ReducedScan(30_000)
@@ -228,7 +230,8 @@ def test_an_acquisition_of_format_3_goes_on_and_is_imaged(tmp_path):
     acquisition = Acquisition(folder, "auto", None)
     acquisition.add(acquisition.record.summary.next_batch, table_body(table[3000:]), False, LIMITS, lambda: None)
     acquisition.close(LIMITS)
-    whole, options = make_image(table, method="histogram", fov_mm="auto"), {"method": "histogram", "fov_mm": "auto"}
+    options = {"method": "histogram", "fov_mm": (100, 100, 100)}
+    whole = make_image(table, **options)
     for each in (folder, stored / "closed-acquisition"):
         image = image_files(each, **options)
         assert abs(image.events_used - whole.events_used) <= 1 and whole.events_used > 300

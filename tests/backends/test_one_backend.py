@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from findings import despite
 from scanners import GAPPED, table_of
 
 from trio_gpu import InputError, Scanner, backends, image_files, reconstruct, reconstruct_files, simulate, simulate_scan
@@ -26,14 +27,13 @@ def test_no_other_is_even_looked_for(backend, monkeypatch, tmp_path):
     scanner = Scanner(crystals=pa.table(table_of(GAPPED) | {"gain": gains}), energy_fwhm_at_511=0.1, intrinsic_mbq=0)
 
     events = simulate(50, scanner=scanner, backend=backend)
-    assert reconstruct(
-        events.positions_mm, -events.times_ps, events.energies_kev * 0.9, scanner, backend=backend
-    ).warnings
+    wrong = events.positions_mm, -events.times_ps, events.energies_kev * 0.9
+    assert despite(reconstruct, *wrong, scanner, backend=backend).warnings
     run_study(scanner, 2, backend=backend)
     options = {"activity_mbq": 1, "seconds": 0.01, "three_photon_fraction": 0.5, "crystal_ids": True}
     scan = simulate_scan(Sphere(10), scanner, backend=backend, **options)
     reconstruct_files(scan, tmp_path / "vertices.parquet", backend=backend)
-    image_files(scan, photons=2, voxel_mm=10, fov_mm=(60, 60, 60), iterations=1, backend=backend)
+    despite(image_files, scan, photons=2, voxel_mm=10, fov_mm=(60, 60, 60), iterations=1, backend=backend)
     assert asked == {backend}
 
 

@@ -14,7 +14,7 @@ from measure_calibration import false_alarms, phantom_scan, sound_scans
 from measure_geant4 import CASES
 from serving import table_body
 
-from trio_gpu import InputError, check_files, image_files, reconstruct, simulate_scan, write_events
+from trio_gpu import InputError, RefusedError, check_files, image_files, reconstruct, simulate_scan, write_events
 from trio_gpu.simulation import Sphere
 from trio_gpu.values.presets import preset
 from trio_gpu.workflows.connection import ARROW
@@ -61,9 +61,9 @@ def test_a_threshold_that_differs_between_crystals_is_taken_at_its_middle(kev):
     assert found.threshold_kev == pytest.approx(kev, rel=0.08)
 
 
-def test_a_threshold_on_the_command_line_that_the_data_contradict_is_named():
-    image = image_files(above(0), RING, threshold_kev=200, voxel_mm=20, iterations=1)
-    assert "given as 200 keV" in image.account.warnings[0]
+def test_a_threshold_on_the_command_line_that_the_data_contradict_is_refused():
+    with pytest.raises(RefusedError, match="given as 200 keV"):
+        image_files(above(0), RING, threshold_kev=200, voxel_mm=20, iterations=1, mu_map="air")
 
 
 def test_a_clinical_window_stops_triples_but_not_pairs():

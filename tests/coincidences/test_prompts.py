@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 import pytest
+from findings import by_code
 from measure_isotopes import fraction_of, water_scan
 from phantoms import QUADRA
 
@@ -78,7 +79,6 @@ def test_lifetimes_do_not_depend_on_how_the_file_is_cut(tmp_path):
 @pytest.mark.parametrize(
     ("true", "named", "words"),
     [
-        ("Na-22", None, "as from Na-22, but no isotope is named"),
         ("Sc-44", "Na-22", "as from Sc-44, but the isotope is given as Na-22"),
         ("I-124", "F-18", "as from I-124, but the isotope is given as F-18"),
         ("F-18", "Na-22", "hardly any pair"),
@@ -92,10 +92,19 @@ def test_the_singles_tell_the_isotope(true, named, words):
         assert len(check_files(table, scanner=QUADRA, isotope=named).warnings) == bool(words)
 
 
+@pytest.mark.parametrize("isotope", ["Na-22", "Sc-44"])
+def test_an_isotope_whose_line_is_there_gives_what_naming_it_gives(isotope):
+    table = water_scan(isotope, 3, 0.1).to_arrow().replace_schema_metadata(None)
+    found, named = reconstruct(table, QUADRA), reconstruct(table, QUADRA, isotope=isotope)
+    assert found.isotope == isotope and by_code(found)["isotope-found"].outcome == "corrected"
+    assert found.selection == named.selection and np.array_equal(found.position_mm, named.position_mm)
+    np.testing.assert_array_equal(found.labels["lifetime_ps"], named.labels["lifetime_ps"])
+
+
 def test_the_selection_removes_most_false_triples():
     table = water_scan("Na-22", 2, 0.4, three_photon_fraction=0).to_arrow()
-    with pytest.warns(InputWarning, match="no isotope is named"):
-        unaware = reconstruct(table.replace_schema_metadata(None), QUADRA)
+    with pytest.warns(InputWarning, match="as from Na-22"):
+        unaware = reconstruct(table.replace_schema_metadata(None), QUADRA, isotope="F-18")
     near = [(np.abs(each.position_mm) < 70).all(axis=1) for each in (unaware, reconstruct(table))]
     assert (
         (unaware.labels["true_kind"] != Kind.TRUE).all() and near[0].sum() > 50 and near[1].sum() < 0.6 * near[0].sum()

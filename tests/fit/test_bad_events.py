@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from conftest import same
+from findings import despite
 
-from trio_gpu import InputError, InputWarning, Status, reconstruct
+from trio_gpu import InputError, RefusedError, Status, reconstruct
 
 METHODS = ["trio", "treco", "ereco"]
 
@@ -76,7 +77,7 @@ def test_a_good_status_always_comes_with_numbers(backend, method):
     p, t, e = (
         rng.normal(size=(2000, *s)) * 10 ** rng.uniform(-3, 12, (2000, *[1] * len(s))) for s in [(3, 3), (3,), (3,)]
     )
-    found = reconstruct(p, t, np.abs(e), method=method, backend=backend)
+    found = despite(reconstruct, p, t, np.abs(e), method=method, backend=backend)
     has_vertex = np.isfinite(found.position_mm).all(axis=1) & np.isfinite(found.covariance_mm2).all(axis=(1, 2))
     assert np.array_equal(has_vertex, (found.status == 0) | (found.status >= Status.OUTSIDE_SCANNER))
 
@@ -121,8 +122,8 @@ def test_wrong_arguments_are_named(reference, change, words):
         (lambda p, t, e: (p, t, e * 1000), "in eV"),
     ],
 )
-def test_wrong_units_across_a_batch_are_reported(reference, spoil, words):
-    with pytest.warns(InputWarning, match=words):
+def test_wrong_units_across_a_batch_are_refused(reference, spoil, words):
+    with pytest.raises(RefusedError, match=words):
         reconstruct(*spoil(*reference.arrays))
 
 

@@ -102,7 +102,7 @@ def test_a_tilted_unevenly_spaced_and_padded_series(tmp_path):
     ct = read(tmp_path)
     x, _, z = ct.places(np.indices(ct.data.shape).reshape(3, -1)).reshape(3, *ct.data.shape)
     assert np.abs(ct.data - 30 * z - 10 * x)[1:].max() < 0.6 and (ct.data[0] < -1900).all()
-    assert "unevenly spaced" in ct.notes[0] and z[0, 0, -1] == pytest.approx(29)
+    assert "unevenly spaced" in ct.findings[0].text and z[0, 0, -1] == pytest.approx(29)
 
 
 @pytest.mark.parametrize("numbered", [True, False])

@@ -10,6 +10,7 @@ from series import zipped
 from trio_gpu import InputError
 from trio_gpu.formats.containers.limits import Limits
 from trio_gpu.formats.volumes import read_volume, reading
+from trio_gpu.values.findings import warnings_in
 from trio_gpu.workflows.maps import as_volume
 
 DATA = np.random.default_rng(0).integers(0, 200, (6, 7, 8)).astype("i2")
@@ -34,7 +35,7 @@ def by_simpleitk(path, compressed=False, dtype="i2"):
 def test_every_format_lies_at_one_place_in_the_patient(tmp_path, ending, compressed, dtype):
     path = by_simpleitk(tmp_path / "in" / f"my ct.{ending}", compressed, dtype)
     for volume in (read(path), read(path.parent), read(zipped(path.parent), limits=Limits(1e6))):
-        assert np.array_equal(volume.data, DATA) and not volume.warnings
+        assert np.array_equal(volume.data, DATA) and not warnings_in(volume.findings)
         assert volume.frame.to_ras[:3, :3] @ volume.affine == pytest.approx(LPS * [[-1], [-1], [1]], abs=1e-4)
         is_nifti = ending in ("nii.gz", "hdr")
         assert volume.affine[:, 3].tolist() == ([10, -20, 700] if is_nifti else [-10, 20, 700])
@@ -73,7 +74,7 @@ def test_interfile(tmp_path, header, content, last_mm, warnings):
     (tmp_path / "a.v").write_bytes(content)
     volume = read(tmp_path / "a.hdr")
     assert np.array_equal(volume.data, DATA) and (volume.affine @ [5, 6, 7, 1]).tolist() == last_mm
-    assert len(volume.warnings) == warnings
+    assert len(warnings_in(volume.findings)) == warnings
 
 
 @pytest.mark.parametrize("ending", ["mhd", "nhdr", "hv"])
@@ -135,7 +136,7 @@ def test_a_path_and_a_nibabel_image_give_one_map(tmp_path, image, name, said):
     by_path, by_image = (as_volume(each, "a CT", "ct") for each in (tmp_path / name, nibabel.load(tmp_path / name)))
     assert np.array_equal(by_path.data, DATA) and np.array_equal(by_image.data, DATA)
     assert np.array_equal(by_path.affine, by_image.affine) and by_path.spacing_mm == pytest.approx([2, 2, 2])
-    assert all(said in "".join(each.warnings + each.notes) for each in (by_path, by_image))
+    assert all(said in "".join(map(str, each.findings)) for each in (by_path, by_image))
 
 
 def test_a_large_volume_is_averaged_in_place_and_labels_are_not(tmp_path, monkeypatch):

@@ -138,10 +138,11 @@ def test_regions_that_cannot_work_are_refused_before_any_event_is_fitted(
 def test_warnings_are_written_into_the_picture_and_the_file(tmp_path):
     image = make_image(reconstruct(simulate(500)), method="histogram", voxel_mm=10)
     image.save(tmp_path / "plain.png")
-    image.account.warn("a $wrong$ \\map")
+    image.account.find("ct-metal", "a $wrong$ \\map")
     for name in ("warned.png", "warned.nii.gz"):
         image.save(tmp_path / name)
     plain, warned = (matplotlib.image.imread(tmp_path / name) for name in ("plain.png", "warned.png"))
     assert len(warned) > len(plain) and (warned[-30:, :, 0] - warned[-30:, :, 1]).max() > 0.5
     (extension,) = nibabel.load(tmp_path / "warned.nii.gz").header.extensions
-    assert extension.json() == {"warnings": ["a $wrong$ \\map"]}
+    assert extension.json()["warnings"] == ["a $wrong$ \\map [ct-metal]"]
+    assert [each["code"] for each in extension.json()["findings"]] == ["field-fitted", "ct-metal"]

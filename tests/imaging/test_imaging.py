@@ -119,6 +119,7 @@ def test_the_command_writes_nifti_in_scanner_millimetres(trio, tmp_path):
             "10,-20,30",
             "--iterations",
             8,
+            "--verbose",
         )
         assert code == 0 and "100 keV threshold" in text and "3,000 ok" in text
     first, second = (nibabel.load(tmp_path / f"{name}.nii.gz") for name in ("e.parquet", "v.h5"))
@@ -137,7 +138,7 @@ def test_the_command_writes_nifti_in_scanner_millimetres(trio, tmp_path):
         ({"centre_mm": (0, 0, 400)}, "no usable events: none of the 200 good vertices"),
         ({"min_probability": 1 - 1e-12}, "no usable events.*200 spurious"),
         ({"subsets": 50}, "too few"),
-        ({"threshold_kev": 900}, "sees no triples"),
+        ({"threshold_kev": 900, "accept": "wrong-threshold"}, "sees no triples"),
     ],
 )
 def test_clear_errors(trio, options, words):

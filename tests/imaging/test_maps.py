@@ -9,6 +9,7 @@ from trio_gpu import InputError, Scanner
 from trio_gpu.imaging.labels import placed_labels
 from trio_gpu.physics.body import from_ct, from_mu_map
 from trio_gpu.values.account import Account
+from trio_gpu.values.findings import warnings_in
 from trio_gpu.values.volume import LPS_TO_RAS, Frame, Volume
 from trio_gpu.workflows.maps import as_body
 
@@ -54,7 +55,7 @@ def test_a_ct_whose_air_is_not_air_is_refused(data, words):
 def test_a_fill_beyond_the_field_is_taken_as_air(fill, value):
     body = from_ct(volume(np.where(fill, value, HU)))
     assert body.mu_map.data.sum() == pytest.approx(0.096 * WATER.sum(), rel=0.005)
-    assert "fill" in body.said("warnings")[0]
+    assert "fill" in warnings_in(body.findings)[0]
 
 
 @pytest.mark.parametrize(
@@ -71,18 +72,18 @@ def test_a_fill_beyond_the_field_is_taken_as_air(fill, value):
 )
 def test_a_sound_ct_is_taken_as_it_is(data):
     body = from_ct(volume(data))
-    assert not body.said("warnings")
+    assert not warnings_in(body.findings)
     assert body.mu_map.data.sum() == pytest.approx(9.6e-5 * (data + 1000)[data > -950].sum(), rel=0.002)
 
 
 def test_metal_ends_at_titanium():
     body = from_ct(volume(HU + 30_000 * WATER * (np.hypot(X - 20, Y) < 8)))
-    assert body.most_per_cm == pytest.approx(0.36, rel=0.05) and "metal" in body.said("warnings")[0]
+    assert body.most_per_cm == pytest.approx(0.36, rel=0.05) and "metal" in warnings_in(body.findings)[0]
 
 
 def test_a_console_s_whole_numbers():
     body = from_mu_map(volume(958 * WATER))
-    assert body.most_per_cm == pytest.approx(0.0958) and "10,000" in body.said("warnings")[0]
+    assert body.most_per_cm == pytest.approx(0.0958) and "10,000" in warnings_in(body.findings)[0]
     with pytest.raises(InputError, match="times 1,000"):
         from_mu_map(volume(96 * WATER))
 
@@ -92,7 +93,7 @@ def test_what_lies_beyond_the_bore():
     line, shoulders = (X == -82) & (Z == 2), (Z > 40) & (np.abs(Y) < 50)
     for extra, warnings in ((0.004 * (X == -82), 0), (0.1 * line, 1), (0.1 * shoulders, 0)):
         body = as_body(scanner, volume(mu + extra), None)
-        assert body.reach_mm <= 90 and len(body.said("warnings")) == warnings
+        assert body.reach_mm <= 90 and len(warnings_in(body.findings)) == warnings
         assert body.per_cm(X, Y, Z)[WATER] == pytest.approx(0.096)
     with pytest.raises(InputError, match=r"outside the bore.*--map-axes x,y,z --map-shift-mm 0,0,0 would centre"):
         as_body(scanner, volume(mu), None, map_shift_mm=(55, 0, 0))

@@ -14,7 +14,7 @@ import urllib3
 from series import PATIENT, write_series, zipped
 from serving import arrow_body, serve, table_body
 
-from trio_gpu import Client, InputWarning, reconstruct, simulate
+from trio_gpu import Client, InputWarning, RefusedError, reconstruct, simulate
 from trio_gpu.simulation import Point
 from trio_gpu.workflows.connection import ARROW
 
@@ -80,8 +80,11 @@ def test_warnings_stand_apart_and_advise_parameters(service):
     events = simulate(2000, Point(0, 0, 130))
     answer = service.post(arrow_body(events), ARROW, "/v1/image?method=histogram&fov_mm=200,200,220").json()
     assert "fov_mm=auto" in answer["warnings"][0] and "--" not in str(answer["warnings"] + answer["notes"])
+    reversed_times = events.positions_mm, -events.times_ps, events.energies_kev
+    with pytest.raises(RefusedError, match="reversed"):
+        Client(service.url).reconstruct(*reversed_times)
     with pytest.warns(InputWarning, match="reversed"):
-        Client(service.url).reconstruct(events.positions_mm, -events.times_ps, events.energies_kev)
+        Client(service.url).reconstruct(*reversed_times, accept="wrong-times")
     mixed = simulate(2000, accidental=0.5)
     assert (
         Client(service.url).reconstruct(mixed, select="standard").counts()

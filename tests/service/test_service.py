@@ -137,7 +137,11 @@ def test_labels_warnings_and_gate_files(service, tmp_path):
         arrow_body(Events(*EVENTS[:2].arrays, {"event_id": pa.array(["<b>", None])})), ARROW, Accept=JSON
     )
     assert answer.json()["labels"] == {"event_id": ["<b>", None]}
-    assert "look like ns" in service.post(npz_body(times_ps=EVENTS.times_ps / 1000), NPZ).headers["X-Trio-Warnings"]
+    refusal = service.post(in_ns := npz_body(times_ps=EVENTS.times_ps / 1000), NPZ)
+    assert refusal.status == 422 and refusal.json()["error"]["finding"] == "wrong-times"
+    assert "look like ns" in (message := refusal.json()["error"]["message"]) and "accept=wrong-times" in message
+    accepted = service.post(in_ns, NPZ, "/v1/reconstruct?accept=wrong-times").headers
+    assert "look like ns" in accepted["X-Trio-Warnings"] and "wrong-times" in accepted["X-Trio-Findings"]
     producers.write_root(tmp_path / "g", Hits=producers.gate9_hits(EVENTS))
     answer = service.post((tmp_path / "g").read_bytes(), "application/octet-stream").json()
     assert answer["counts"] == {"ok": 200} and answer["left_out"] == {"prompt photons": 200}
@@ -219,7 +223,7 @@ def test_images(service):
         and sum(answer["chi2_histogram"]["counts"]) + answer["chi2_histogram"]["above"] == 200
     )
     for path, field in (
-        ("image?voxel_mm=0.5", "voxel_mm"),
+        ("image?voxel_mm=0.5&fov_mm=200,200,200", "voxel_mm"),
         ("image?iterations=101", "iterations"),
         ("image?fov_mm=1", "fov_mm"),
         ("simulate?n=1000001", "n"),

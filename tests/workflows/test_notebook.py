@@ -75,8 +75,8 @@ def test_a_missing_integer_time_spoils_only_its_event():
 def test_activity_outside_the_field_of_view_gives_the_flags_that_would_hold_it():
     events = simulate(5000, Point(0, 0, 130))
     with pytest.warns(InputWarning, match="false hot spots.*--fov-mm auto.*--centre-mm"):
-        make_image(events, **COARSE)
-    image = make_image(events, fov_mm="auto", voxel_mm=4, iterations=5)
+        make_image(events, fov_mm=(200, 200, 200), **COARSE)
+    image = make_image(events, voxel_mm=4, iterations=5)
     peak = image.affine @ [*np.unravel_index(image.data.argmax(), image.data.shape), 1]
     assert np.abs(peak[:3] - [0, 0, 130]).max() <= 4
 

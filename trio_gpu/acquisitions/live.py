@@ -12,7 +12,9 @@ from ..formats.schema import vertex_table
 from ..values.account import Account
 from ..values.pairs import ReducedScan
 from ..values.scanner import Scanner
+from ..values.scanner_values import assumptions
 from ..values.state import restore
+from ..values.stored_findings import findings_in
 from ..values.vertices import Vertices, join
 from .parts import Coincidences, Part
 from .record import Content, Record, Result
@@ -41,7 +43,7 @@ def part_of(found: list[Vertices], reduced: ReducedScan) -> Part | None:
 def result_of(reconstructor: Reconstructor, no_triples: Iterable[str]) -> Result:
     account = reconstructor.conditions.account
     for text in filter(None, no_triples):
-        account.warn(text)
+        account.find("no-triples", text)
     return Result(account, reconstructor.vertex_metadata(), summary_of(reconstructor.reduced))
 
 
@@ -60,7 +62,10 @@ class LiveScan:
         self.plan = RunPlan(WHERE, (Stamps(WHERE),), content.kind, content.raw, held_rows)
         self.chain = self.reconstructor.chain_for(self.plan)
         if "chain" in record.state:
-            restore(self, record.state["chain"])
+            restore(self, state := record.state["chain"])
+            # Release 0.1.0 stored an account's findings as sentences.
+            self.account.findings = list(findings_in(state["reconstructor"]["conditions"]["account"]))
+            self.account.enter(*assumptions(content.scanner))
 
     def push(self, blocks: Iterable[Any], ends: bool) -> Part | None:
         found = [found for _, found in self.reconstructor.push(self.chain, [blocks], ends)]

@@ -97,7 +97,7 @@ class Result:
     reduced: dict[str, Any]
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"account": vars(self.account)}
+        return vars(self) | {"account": self.account.stored()}
 
     @classmethod
     def of_stored(cls, values: dict[str, Any]) -> "Result":

@@ -59,7 +59,7 @@ class Snapshot:
             live = self._live()
             account = live.account
             account.leave_out("not sorted", account.rows_read - account.rows_used - account.left_out.total())
-            account.warn(f"the last rows could not be sorted: {error}")
+            account.find("rows-lost", f"the last rows could not be sorted: {error}")
             return result_of(live.reconstructor, []), None
 
     @property
@@ -96,8 +96,9 @@ class Snapshot:
     def source(self, where: str, given: Scanner | None) -> VertexSource:
         def read(account: Account) -> Iterator[tuple[Vertices, float]]:
             if not self.record.summary.is_closed:
-                account.note(
-                    f"{where} is still open, and was read up to its batch {self.record.summary.next_batch - 1}"
+                account.find(
+                    "unfinished-input",
+                    f"{where} is still open, and was read up to its batch {self.record.summary.next_batch - 1}",
                 )
             for table in self.vertex_tables():
                 account.rows_read, account.rows_used = account.rows_read + len(table), account.rows_used + len(table)

@@ -1,13 +1,17 @@
 """Whether a scanner needs calibrating, from the first of a scan's singles. Every run asks, so it uses only NumPy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from ..checks.detector import crystals_of
 from ..physics.detector import default_window_ps
+from ..values.findings import Finding
 from ..values.hits import Hits
 from ..values.scanner import ELECTRON_KEV, FWHM_PER_SIGMA, LIGHT_MM_PER_PS, Scanner, time_sigma_at
 from . import energies, lags
@@ -15,8 +19,24 @@ from .coincidences import Groups, across_and_adjacent, groups_of, hard_betas, jo
 from .peaks import Measured
 from .timing import place_variance_ps2
 
-# Each is about what moves the fraction by 5%, and counts only if it is passed by so many standard errors.
-_PEAK_SIGMAS, _WIDER, _LINE_OFF, _SIGNIFICANT = 0.45, 0.2, 0.02, 4.5
+_SIGNIFICANT = 4.5  # a limit counts only if it is passed by so many standard errors
+
+
+class Limits(NamedTuple):
+    """What moves the fraction by 3%, and what makes the vertices' mean error a fifth larger.
+
+    scripts/measure_findings.py measures them.
+    """
+
+    fraction: float
+    vertices: float
+
+
+_PEAK_SIGMAS = Limits(0.45, 1.0)  # of the photopeak's place, in its own width
+_ENERGY_WIDTH = Limits(1.2, 2.0)  # over the stated one, as are the next two
+_TIME_WIDTH = Limits(1.2, 1.6)
+_NARROWEST_ENERGY = Limits(0.7, 0.25)
+_LINE_OFF = Limits(0.02, 0.08)  # the share by which a line below 511 keV is misread
 _LATE_SIGMAS = (0, 1.3, 6)  # the edges of the flights that are near their time, and of those far from it
 _LIGHTEST_G_CM3 = 2.5  # plastic has no photopeak
 _WIDEST_FWHM = 0.16  # beyond which the lines below 511 keV merge
@@ -34,12 +54,25 @@ class Response:
     coincident_kev: np.ndarray = field(default_factory=lambda: np.empty(0))
     flight_sigmas: np.ndarray = field(default_factory=lambda: np.empty(0))  # how late each was
     in_doubt: bool = False  # a figure is beyond its limit, but perhaps by chance
+    spoils_vertices: bool = False
 
-    def enter(self, name: str, text: str, beyond_limit: Measured) -> None:
+    def enter(self, name: str, text: str, limits: Limits, beyond: Callable[[float], Measured]) -> None:
+        """`beyond` gives by how much the figure passes a limit."""
         self.measured[name] = text
-        self.in_doubt |= beyond_limit.value > 0
-        if beyond_limit.value > _SIGNIFICANT * beyond_limit.error:
+        for_fraction, for_vertices = map(beyond, limits)
+        self.in_doubt |= for_fraction.value > 0
+        if for_fraction.value > _SIGNIFICANT * for_fraction.error:
             self.flaws.append(f"{name} {text}")
+            self.spoils_vertices |= for_vertices.value > _SIGNIFICANT * for_vertices.error
+
+    def finding(self) -> Finding | None:
+        if not self.flaws:
+            return None
+        return Finding(
+            "far-from-calibrated" if self.spoils_vertices else "uncalibrated",
+            f"the scanner needs calibrating: {'; '.join(self.flaws)}",
+            "run trio calibrate SINGLES -o calibrated.toml with the same options, and pass that file as the scanner",
+        )
 
 
 def _beyond(found: Measured, right: float, allowed: float) -> Measured:
@@ -60,11 +93,14 @@ def _judge_photopeak(doubles: Groups, scanner: Scanner, response: Response) -> b
     if (peak := energies.photopeak(doubles) or energies.wide_photopeak(doubles)) is None:
         return False
     sigma_kev, centre = scanner.energy_eta * ELECTRON_KEV**0.5, peak.centre
-    off = _beyond(centre, ELECTRON_KEV, _PEAK_SIGMAS * sigma_kev)
-    response.enter("the photopeak", f"lies at {centre.value:.0f} keV, where 511 is right", off)
+    text = f"lies at {centre.value:.0f} keV, where 511 is right"
+    response.enter("the photopeak", text, _PEAK_SIGMAS, lambda most: _beyond(centre, ELECTRON_KEV, most * sigma_kev))
     fwhm, stated = peak.sigma.scaled(FWHM_PER_SIGMA / centre.value), sigma_kev * FWHM_PER_SIGMA / ELECTRON_KEV
-    wider = _beyond(fwhm, 0, (1 + _WIDER) * stated)
-    response.enter("the energy resolution", f"is {fwhm.value:.1%} FWHM, where the scanner states {stated:.1%}", wider)
+    name, text = "the energy resolution", f"is {fwhm.value:.1%} FWHM, where the scanner states {stated:.1%}"
+    if fwhm.value > stated:
+        response.enter(name, text, _ENERGY_WIDTH, lambda most: Measured(fwhm.value - most * stated, fwhm.error))
+    else:
+        response.enter(name, text, _NARROWEST_ENERGY, lambda least: Measured(least * stated - fwhm.value, fwhm.error))
     return True
 
 
@@ -76,14 +112,14 @@ def _judge_hard_pairs(doubles: Groups, scanner: Scanner, window_ps: float, respo
     prompt, accidental = (hard.time_ps[1] < reach_ps).sum(), (hard.time_ps[1] > window_ps - reach_ps).sum()
     excess = Measured(prompt - 2 * accidental - 0.01 * len(doubles), math.sqrt(prompt + 4 * accidental + 4))
     if excess.value > 0:
-        response.enter("the pairs", "have no photopeak, and many have over 511 keV", excess)
+        response.enter("the pairs", "have no photopeak, and many have over 511 keV", _PEAK_SIGMAS, lambda _: excess)
 
 
 def _judge_lines(lines: list[energies.Line], response: Response) -> None:
     for line in lines:
-        off = _beyond(line.recorded, 1, _LINE_OFF)
-        recorded_kev = line.true_kev * line.recorded.value
-        response.enter(f"an energy of {line.true_kev:.0f} keV", f"is recorded as {recorded_kev:.0f} keV", off)
+        name = f"an energy of {line.true_kev:.0f} keV"
+        text = f"is recorded as {line.true_kev * line.recorded.value:.0f} keV"
+        response.enter(name, text, _LINE_OFF, partial(_beyond, line.recorded, 1))
 
 
 def _judge_flights(flights: list[lags.Lags], scanner: Scanner, window_ps: float, response: Response) -> None:
@@ -105,12 +141,16 @@ def _judge_flights(flights: list[lags.Lags], scanner: Scanner, window_ps: float,
     near, far = counts - widths * per_sigma.sum()
     if near + far < _FEWEST_FLIGHTS:
         return
-    most = 2 * NormalDist(0, 1 + _WIDER).cdf(-_LATE_SIGMAS[1])  # the share that may be far
-    weights = np.array([-most, 1 - most])
-    error = math.sqrt(weights**2 @ counts + (weights @ widths) ** 2 * (per_sigma**2).sum())
+
+    def far_beyond(widest: float) -> Measured:
+        most = 2 * NormalDist(0, widest).cdf(-_LATE_SIGMAS[1])  # the share that may be far
+        weights = np.array([-most, 1 - most])
+        error = math.sqrt(weights**2 @ counts + (weights @ widths) ** 2 * (per_sigma**2).sum())
+        return Measured(weights @ [near, far], error)
+
     width = -_LATE_SIGMAS[1] / NormalDist().inv_cdf(float(np.clip(far / (near + far), 0.01, 0.9)) / 2)
     text = f"are off by {width:.2g} times what crt_ps and timing_power allow"
-    response.enter("the times of photons that cross the bore", text, Measured(weights @ [near, far], error))
+    response.enter("the times of photons that cross the bore", text, _TIME_WIDTH, far_beyond)
 
 
 def response_of(hits: Hits, scanner: Scanner) -> Response:

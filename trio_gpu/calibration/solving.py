@@ -147,4 +147,5 @@ def calibrated(stated: Scanner, found: Findings) -> Scanner:
     if isinstance(stated.geometry, Crystals) or (gain != 1).any() or offset_ps.any() or (efficiency != 1).any():
         columns = {"gain": gain, "offset_ps": offset_ps, "efficiency": efficiency * stated.packing_fraction}
         values["crystals"] = Crystals(table_of(stated).columns | columns)
+    values["assumed"] = ["crt_ps"] if found.timing is None and stated.assumed else []
     return _changed(stated, **values)

@@ -1,32 +1,41 @@
 """What holds for all runs of a scan, and what is known of one run before it is read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ..coincidences.laps import Laps
 from ..formats.options import ReadOptions
 from ..physics.detector import DEFAULT_THRESHOLD_KEV, thresholds_differ
 from ..values.account import Account
+from ..values.codes import OF_THE_FIT, OF_THE_SCANNER
 from ..values.errors import InputError
 from ..values.hits import HitKind
-from ..values.isotopes import as_isotope
+from ..values.isotopes import Isotope, as_isotope
 from ..values.scanner import ELECTRON_KEV, Scanner
+from ..values.scanner_values import assumptions
+from ..values.stored_findings import findings_in
 
 
 class Conditions:
     """`metadata` is what the scan's first input records. `no_energies` is the message that it has none."""
 
-    KEPT: tuple[str, ...] = ("account", "_found_threshold_kev", "_threshold_is_seen")
+    KEPT: tuple[str, ...] = ("account", "_found_threshold_kev", "_threshold_is_seen", "found_isotope")
 
     def __init__(
         self, scanner: Scanner, options: ReadOptions, metadata: dict[str, Any], no_energies: str, account: Account
     ) -> None:
         self.scanner, self.options, self.metadata, self.no_energies = scanner, options, metadata, no_energies
-        self.account, self.isotope = account, as_isotope(options.isotope or metadata.get("isotope"))
+        self.account, self._stated_isotope = account, as_isotope(options.isotope or metadata.get("isotope"))
+        self.found_isotope: str | None = None  # by the line of its prompt photons, where none is stated
         self.duration_s: float | None = metadata.get("duration_s")  # as stated
         self.as_measured = False  # a caller who needs what the scanner would report of Geant4's steps sets this
         self._found_threshold_kev: float | None = None
         self._threshold_is_seen = False
+        account.enter(*assumptions(scanner))
+
+    @property
+    def isotope(self) -> Isotope | None:
+        return self._stated_isotope or as_isotope(self.found_isotope)
 
     @property
     def _stated_threshold_kev(self) -> float | None:
@@ -47,13 +56,16 @@ class Conditions:
         if not thresholds_differ(found_kev, known_kev or DEFAULT_THRESHOLD_KEV):
             self._threshold_is_seen = True
         elif self._threshold_is_seen:
-            self.account.warn(f"{text}, but those of an earlier input at {known_kev or 30:g}; read them apart")
+            text = f"{text}, but those of an earlier input at {known_kev or 30:g}"
+            self.account.find("thresholds-differ", text, "read them apart")
         elif as_recorded or found_kev > (known_kev or DEFAULT_THRESHOLD_KEV):
             self._found_threshold_kev, self._threshold_is_seen = max(round(found_kev), 1), True
             if known_kev is None:
-                self.account.note(f"{text}, which is taken as the threshold")
+                self.account.find("threshold-found", f"{text}, which is taken as the threshold")
             else:
-                self.account.warn(f"{text}, which is taken as the threshold in place of {known_kev:g} keV")
+                self.account.find(
+                    "other-threshold", f"{text}, which is taken as the threshold in place of {known_kev:g} keV"
+                )
 
     def take_metadata(self, where: str, metadata: dict[str, Any]) -> None:
         """Of any input. Only the option can overrule its isotope."""
@@ -61,9 +73,13 @@ class Conditions:
         if recorded and recorded != self.isotope:
             if not (self.isotope and self.options.isotope):
                 raise InputError(f"{where}: its isotope, {recorded.name}, is not that of the first input", "isotope")
-            self.account.warn(f"{where} records the isotope {recorded.name}, but {self.isotope.name} is taken")
-        for warning in metadata.get("warnings") or ():
-            self.account.warn(f"{where} was made with a warning: {warning!s:.1000}")
+            text = f"{where} records the isotope {recorded.name}, but {self.isotope.name} is taken"
+            self.account.find("isotope-overruled", text)
+        judged_anew = OF_THE_SCANNER if metadata.get("content") == "vertices" else OF_THE_SCANNER | OF_THE_FIT
+        for finding in findings_in(metadata):
+            if finding.code not in judged_anew and (finding.is_warning or finding.outcome != "harmless"):
+                told = finding.of(f"{where} was made with a {'warning' if finding.is_warning else 'note'}:")
+                self.account.enter(replace(told, accepted=False, inherited=True))
 
 
 class Stamps(NamedTuple):

@@ -42,11 +42,8 @@ class FitChain:
             self._account.pairs += len(pairs)
 
     def _judge(self) -> None:
-        judged = self._first.verdict(self.fit)
-        for warning in judged.warnings:
-            self._account.warn(f"{self._where}: {warning}")
-        for note in judged.notes:
-            self._account.note(note)
+        if finding := self._first.verdict(self.fit, self._account.has("coarse-times")):
+            self._account.enter(finding.of(f"{self._where}:") if finding.is_warning else finding)
 
     def push(self, sources: Sequence[Iterable[Any]], ends: bool) -> Iterator[Solved]:
         chunks = self._triples.push(sources, ends)

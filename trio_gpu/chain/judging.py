@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from ..calibration.need import Response, response_of
 from ..checks.prompts import (
     LONGEST_LIFE_PS,
     USUAL_LIFE_PS,
+    Companions,
     companions_of,
     companions_of_pairs,
     isotope_mismatch,
+    isotope_shown,
     longest_life_ps,
 )
 from ..checks.spectrum import partner_spectrum
@@ -22,14 +25,15 @@ from ..coincidences.prompts import of_triples
 from ..coincidences.sorter import Sorter
 from ..fit.singles import misfits
 from ..fit.solver import Fit
-from ..fit.verdict import Verdict, verdict
-from ..values.account import CALIBRATE
+from ..fit.verdict import verdict
 from ..values.errors import InputError
 from ..values.events import Events
+from ..values.findings import Finding
 from ..values.hits import Hits
 from ..values.pairs import ReducedScan
 from ..values.scanner import ELECTRON_KEV
 from ..values.state import Backlog
+from ..values.stored_findings import findings_in
 from .conditions import Conditions
 from .photons import PhotonChain
 
@@ -56,11 +60,11 @@ class FirstTriples:
                 column.append(array[:taken])
             self.room -= taken
 
-    def verdict(self, fit: Fit) -> Verdict:
+    def verdict(self, fit: Fit, has_coarse_times: bool = False) -> Finding | None:
         if not self._columns:
-            return Verdict()
+            return None
         (positions, times, energies, chi2), self._columns = map(Backlog.joined, self._columns), []
-        return verdict(Events(positions, times, energies), chi2, fit)
+        return verdict(Events(positions, times, energies), chi2, fit, has_coarse_times)
 
 
 @dataclass
@@ -77,23 +81,57 @@ class SinglesJudge:
     life_window_ps: float | None = None  # in which prompt photons are sought: 0 if none are, and None until it is known
     _is_misfit: bool = False
     _due: int | None = HEAD_SINGLES  # the singles at which it looks next
-    _of_isotope: str | None = None  # the warning, if the long head was searched for prompt photons
+    _isotope_is_sought: bool = False
+    _prompts_seen_in: int = 0  # so many singles have been searched for prompt photons
+    _of_isotope: Any = None  # the stored finding of that search, if it gave one
     _unsorted: Backlog = field(default_factory=Backlog)
 
-    KEPT = ("no_triples", "life_window_ps", "_is_misfit", "_due", "_of_isotope", "_unsorted")
+    KEPT = (
+        *("no_triples", "life_window_ps", "_is_misfit", "_due", "_unsorted"),
+        *("_isotope_is_sought", "_prompts_seen_in", "_of_isotope"),
+    )
+
+    def _hold(self, blocks: Iterator[Hits], singles: int, ends: bool) -> bool:
+        """Keep blocks back until so many singles have come. Return whether they have, or no more will."""
+        while self.photons.watch.singles < singles and (hits := next(blocks, None)) is not None:
+            self._unsorted.append(hits)
+        return ends or self.photons.watch.singles >= singles
+
+    def seek_isotope(self, blocks: Iterator[Hits], ends: bool) -> None:
+        """Where none is stated, take the isotope whose line a scan's first singles show. They wait until then."""
+        conditions = self.conditions
+        if conditions.isotope or conditions.account.singles or not self.photons.raw or self.life_window_ps is not None:
+            self._isotope_is_sought = True
+        if self._isotope_is_sought or not self._hold(blocks, HEAD_SINGLES, ends):
+            return
+        self._isotope_is_sought = True
+        if (head := self.photons.watch.head) is None:
+            return
+        head, scanner = head[:HEAD_SINGLES], conditions.scanner
+        companions = companions_of_pairs(head, scanner)
+        found = isotope_shown(companions, scanner)
+        if found and not (misfits(head, scanner) or response_of(head, scanner).flaws):  # a wrong gain moves the line
+            conditions.found_isotope = found.values["isotope"]
+            self._enter(found)
+        else:
+            self._compare_isotope(companions, len(head))
 
     def after_head(self, blocks: Iterator[Hits], ends: bool, fit: Fit) -> Iterator[Hits]:
         """The same blocks. If there are prompt photons to seek, they wait until the head has set the window."""
+        if not self._isotope_is_sought:
+            return blocks
         if not self.photons.grouping.least_prompt_kev:
             self.life_window_ps = 0
         if self.life_window_ps is None:
-            while self.photons.watch.singles < LONG_HEAD_SINGLES and (hits := next(blocks, None)) is not None:
-                self._unsorted.append(hits)
-            if not ends and self.photons.watch.singles < LONG_HEAD_SINGLES:
+            if not self._hold(blocks, LONG_HEAD_SINGLES, ends):
                 return blocks
             self.life_window_ps = self._life_window_ps(fit)
         waited, self._unsorted = self._unsorted, Backlog()
         return itertools.chain(iter(waited), blocks)
+
+    def _compare_isotope(self, companions: Companions, singles: int) -> None:
+        mismatch = isotope_mismatch(companions, self.conditions.isotope, self.conditions.scanner)
+        self._of_isotope, self._prompts_seen_in = mismatch and mismatch.stored(), singles
 
     def _life_window_ps(self, fit: Fit) -> float:
         """As given, or as the head's pairs and triples call for."""
@@ -101,7 +139,7 @@ class SinglesJudge:
         if head is None or fit.selection is None:
             return 0
         of_pairs = companions_of_pairs(head, scanner, LONGEST_LIFE_PS)
-        self._of_isotope = isotope_mismatch(of_pairs, self.conditions.isotope, scanner)
+        self._compare_isotope(of_pairs, len(head))
         self.reduced.add_prompt_lags(of_pairs.histogram)
         if (window_ps := fit.selection.longest_life_ps) is None:
             head = head[:_SORTED_AHEAD]
@@ -132,8 +170,8 @@ class SinglesJudge:
             watch.report_clock()
             watch.report_dead_blocks()
 
-    def _warn(self, text: str) -> None:
-        self.conditions.account.warn(f"{self.photons.watch.where}: {text}")
+    def _enter(self, finding: Finding) -> None:
+        self.conditions.account.enter(finding.of(f"{self.photons.watch.where}:"))
 
     def _judge(self) -> None:
         watch, is_short = self.photons.watch, self._due == HEAD_SINGLES
@@ -150,7 +188,7 @@ class SinglesJudge:
         scanner = self.conditions.scanner
         if found := misfits(head, scanner):
             self._is_misfit = True
-            return self._warn(f"the singles do not fit the scanner: {'; '.join(found)}")
+            return self._enter(found)
         if not self.photons.raw:
             return None
         self._judge_threshold(self.photons.watch.threshold_kev)
@@ -167,20 +205,16 @@ class SinglesJudge:
     def _report_response(self, head: Hits) -> None:
         if self.reduced.most_pairs:
             self.reduced.add_spectrum(partner_spectrum(head[: 2 * HEAD_SINGLES], self.conditions.scanner))
-        if self.response.flaws:
-            self._warn(
-                f"the scanner needs calibrating: {'; '.join(self.response.flaws)}. Vertices, images and the fraction "
-                f"will be wrong until you {CALIBRATE}, and pass the scanner that it writes"
-            )
+        if finding := self.response.finding():
+            self._enter(finding)
         else:
             self._judge_isotope(head)
 
     def _judge_isotope(self, head: Hits) -> None:
-        scanner, text = self.conditions.scanner, self._of_isotope
-        if text is None:
-            text = isotope_mismatch(companions_of_pairs(head, scanner), self.conditions.isotope, scanner)
-        if text:
-            self._warn(text)
+        if self._prompts_seen_in < len(head):
+            self._compare_isotope(companions_of_pairs(head, self.conditions.scanner), len(head))
+        if self._of_isotope:
+            self._enter(*findings_in({"findings": [self._of_isotope]}))
 
     def _judge_threshold(self, threshold_kev: float | None) -> None:
         where = self.photons.watch.where

@@ -1,6 +1,7 @@
 """The first steps: from a run's rows to calibrated photons, in the order of their times or of their ids."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from ..checks.watch import Watch
 from ..coincidences import steps
@@ -13,9 +14,11 @@ from ..fit.prompts import least_prompt_kev
 from ..formats.options import ReadOptions
 from ..physics.detector import default_window_ps
 from ..values.hits import HitKind, Hits, Stage
+from ..values.isotopes import Isotope
 from .conditions import Conditions, RunPlan
 
 _HELD_AFTER_BLUR = 4096  # photons
+_MOST_LOST = 0.01  # of the hits, which costs up to 3% of the triples
 
 
 def may_wrap(kind: HitKind, options: ReadOptions) -> bool:
@@ -92,7 +95,17 @@ class PhotonChain:
         if not self._kind.has_ids:
             return self.watch.push(self._in_time(blocks, ends), ends)
         decays = blocks if self._kind.by_entry else self._order.push(blocks, ends)
-        return (photons_by_id(hits, self.grouping) for hits in decays if len(hits))
+        return map(self._by_id, filter(len, decays))
+
+    def _by_id(self, hits: Hits) -> Hits:
+        if self._account.has("rounded-ids"):
+            text = f"{self._plan.where}: its hits are grouped by ids that have been rounded, so decays may be merged"
+            self._account.find("ambiguous-ids", text, "export the ids again as integers or text")
+        return photons_by_id(hits, self.grouping)
+
+    def take_isotope(self, isotope: Isotope) -> None:
+        """Let the prompt photons of an isotope that the singles have shown pass the energy window."""
+        self.grouping = replace(self.grouping, least_prompt_kev=least_prompt_kev(isotope, self.grouping.scanner))
 
     def report(self) -> None:
         """Once the run has ended."""
@@ -101,15 +114,18 @@ class PhotonChain:
             unwrapper.report(source.where, account)
             calibration.report()
         if len(unwrappers) > 1 and any(each.laps and not each.laps[2] for each in unwrappers):
-            account.warn(
+            account.find(
+                "clocks-restart",
                 f"{self._plan.sources[0].where}: the clocks of its run's files restart, so their singles may not line "
-                "up; give them one clock that only rises"
+                "up",
+                "give them one clock that only rises",
             )
         if late := self._order.late + self._order_after_blur.late:
             account.leave_out("too far out of order", late)
-            account.warn(
+            account.find(
+                "rows-lost" if late > _MOST_LOST * account.rows_read else "rows-left-out",
                 f"{self._plan.where}: {late:,} hits came too far out of the order of their "
-                f"{'event ids' if self._kind.has_ids else 'times'}, and were left out. Send them in order, or give "
-                "trio send the finished file, which it sorts"
+                f"{'event ids' if self._kind.has_ids else 'times'}, and were left out",
+                "Send them in order, or give trio send the finished file, which it sorts",
             )
         self.watch.report_repeats()

@@ -3,17 +3,18 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from ..coincidences.sorter import Sorted
 from ..fit.prompts import for_isotope
 from ..fit.solver import Fit
 from ..formats.schema import metadata, selection_metadata
-from ..values.account import SCANNER_NOTE
 from ..values.errors import InputError
 from ..values.events import concatenate
 from ..values.pairs import ReducedScan
 from ..values.selection import Selection, SelectLike, as_selection
+from ..values.stored_findings import as_stored
 from ..values.vertices import Vertices, join
 from .conditions import Conditions, RunPlan
 from .fitting import JUDGED_TRIPLES, FitChain, Solved
@@ -75,9 +76,8 @@ class Reconstructor:
                 "method",
             )
         for note in fit.scanner.crystals.notes if fit.scanner.crystals else ():
-            conditions.account.note(SCANNER_NOTE + note)
-        for warning in fit.idle_options():
-            conditions.account.warn(warning)
+            conditions.account.find("scanner-inferred", f"the scanner: {note}")
+        conditions.account.enter(*fit.idle_options())
 
     def selection_for(self, raw: bool) -> Selection | None:
         default = "standard" if raw and not self.conditions.no_energies else "none"
@@ -110,7 +110,8 @@ class Reconstructor:
                 )
             looks_closely = self.looks_closely or reduced.most_pairs > 0
             judge = SinglesJudge(photons, conditions, reduced, self.needs_triples, looks_closely)
-            return SorterChain(judge, fit, reduced, self.observe or (lambda _: None))
+            fit_for_isotope = partial(self._fit_for, photons.raw, photons.joins_by_photon)
+            return SorterChain(judge, fit_for_isotope, reduced, self.observe or (lambda _: None))
         if plan.is_in_time and reduced.most_pairs and self.needs_pairs:
             raise InputError("pairs come from the standard selection's sorter, so do not turn that off", "select")
         if photons:
@@ -139,7 +140,7 @@ class Reconstructor:
         about |= {"min_probability": selection.min_probability if selection else fit.min_probability}
         about |= selection_metadata(selection)
         known: dict[str, Any] = {"threshold_kev": conditions.threshold_kev, "duration_s": conditions.duration_s}
-        known |= {"warnings": conditions.account.warnings[:20] or None}
+        known |= as_stored(conditions.account.findings)
         known |= {"block_readout": self.block_readout or None, "joined_by_photon": self.joined_by_photon or None}
         known |= {"isotope": conditions.isotope and conditions.isotope.name}
         known |= {"windowed": self.reduced.accidentals is not None or None}

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,26 +12,43 @@ from ..fit.solver import Fit
 from ..fit.verdict import SAMPLE_EVENTS
 from ..values.hits import Hits
 from ..values.pairs import ReducedScan
+from ..values.stored_findings import findings_in
 from ..values.threads import core_count, map_in_order, slices
 from .fitting import Solved
 from .judging import FirstTriples, SinglesJudge
 from .triples import COARSE_CLOCK, has_coarse_times
 
 _AHEAD = 3  # pieces for each thread, since every other one is only a seam
+_SPOIL_THE_FITS = (
+    *("uncalibrated", "far-from-calibrated", "wrong-energies", "wrong-geometry", "wrong-isotope", "coarse-times"),
+    *("astray-hits", "trigger", "clock-laps", "clocks-restart", "rows-lost"),
+)
 
 
 class SorterChain:
-    """`observe` sees what the sorter makes of each piece."""
+    """`observe` sees what the sorter makes of each piece. `fit_for_isotope` gives the fit for the scan's isotope."""
 
     KEPT = ("photons", "judge", "_pieces", "_first", "_of_fits", "_has_coarse_times")
 
-    def __init__(self, judge: SinglesJudge, fit: Fit, reduced: ReducedScan, observe: Callable[[Sorted], None]) -> None:
-        self.judge, self.photons, self.fit, self._reduced, self._observe = judge, judge.photons, fit, reduced, observe
+    def __init__(
+        self,
+        judge: SinglesJudge,
+        fit_for_isotope: Callable[[], Fit],
+        reduced: ReducedScan,
+        observe: Callable[[Sorted], None],
+    ) -> None:
+        self.judge, self.photons, self._reduced, self._observe = judge, judge.photons, reduced, observe
+        self._fit_for_isotope, self.fit, self._isotope = fit_for_isotope, fit_for_isotope(), judge.conditions.isotope
         self._account, self._where = judge.conditions.account, judge.photons.watch.where
         self._pieces, self._first, self._has_coarse_times = Pieces(), FirstTriples(SAMPLE_EVENTS), False
-        self._trio = dataclasses.replace(fit, method="trio")
-        self._of_fits: list[str] = []  # the warnings of the first triples' verdict
+        self._of_fits: list[Any] = []  # the verdict on the first triples, as a stored finding
         reduced.add_accidentals(np.empty(0))
+
+    def _follow_isotope(self) -> None:
+        """The first singles may have shown it, in this batch or an earlier one."""
+        if (isotope := self.judge.conditions.isotope) and isotope != self._isotope:
+            self._isotope, self.fit = isotope, self._fit_for_isotope()
+            self.photons.take_isotope(isotope)
 
     def _sorted(self, blocks: Iterator[Hits], ends: bool) -> Iterator[Sorted]:
         sorter, reduced = Sorter(self.fit, self.judge.life_window_ps or 0), self._reduced
@@ -59,7 +77,9 @@ class SorterChain:
             self._judge_fits()
 
     def _judge_fits(self) -> None:
-        self._of_fits += self._first.verdict(self._trio).warnings
+        finding = self._first.verdict(dataclasses.replace(self.fit, method="trio"))
+        if finding and finding.is_warning:
+            self._of_fits.append(finding.stored())
 
     def _report(self) -> None:
         """The triples are blamed only if nothing else is wrong with the run, which would be the likelier cause."""
@@ -69,13 +89,17 @@ class SorterChain:
         self.judge.report()
         account.duration_s += self.photons.watch.live_s
         account.note(f"there are no event ids, so triples were sought in a window of {Sorter(self.fit).window_ps} ps")
-        if not any(where in warning for warning in account.warnings):
+        if self._has_coarse_times:
+            account.find("coarse-times", f"{where}: {COARSE_CLOCK}")
+        if not account.has(*_SPOIL_THE_FITS):
             self._judge_fits()
-            for warning in [COARSE_CLOCK] * self._has_coarse_times + self._of_fits:
-                account.warn(f"{where}: {warning}")
+            account.enter(*(finding.of(f"{where}:") for finding in findings_in({"findings": self._of_fits})))
 
     def push(self, sources: Sequence[Iterable[Hits]], ends: bool) -> Iterator[Solved]:
-        blocks = self.judge.after_head(self.photons.push(sources, ends), ends, self.fit)
+        blocks = self.photons.push(sources, ends)
+        self.judge.seek_isotope(blocks, ends)
+        self._follow_isotope()
+        blocks = self.judge.after_head(blocks, ends, self.fit)
         for found in self._sorted(blocks, ends) if self.judge.life_window_ps is not None else ():
             self._reduce(found)
             self.judge.look()

@@ -67,7 +67,7 @@ class TripleChain:
         for events in filter(len, self._formed(sources, ends)):
             self._account.triples += len(events)
             if has_coarse_times(events, self._conditions.scanner):
-                self._account.warn(f"{self._plan.where}: {COARSE_CLOCK}")
+                self._account.find("coarse-times", f"{self._plan.where}: {COARSE_CLOCK}")
             yield events
         if ends and self.photons:
             self.photons.report()

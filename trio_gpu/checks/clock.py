@@ -90,9 +90,10 @@ class LiveTime:
     def report(self, where: str, account: Account) -> None:
         intervals = self.intervals_ps
         if len(self.stretches) > 1 and (strays := sum(n for _, _, n in self.stretches if n < _FEWEST_IN_STRETCH)):
-            account.warn(
+            account.find(
+                "stray-stamps",
                 f"{where}: {strays:,} singles have stray time stamps, far from any other. The clock's jumps to them "
-                "do not count as exposure"
+                "do not count as exposure",
             )
         if len(intervals) > 1:
             whole_ps = intervals[-1][1] - intervals[0][0]
@@ -102,9 +103,9 @@ class LiveTime:
                 f"{len(intervals) - 1:,} gaps, which do not count as exposure"
             )
             if len(intervals) > _MANY_PAUSES:
-                account.warn(f"{text}. Unless the scan was paused so often, buffers were lost")
+                account.find("many-gaps", f"{text}. Unless the scan was paused so often, buffers were lost")
             else:
-                account.note(text)
+                account.find("pauses", text)
 
 
 def trigger_window_ps(time_ps: np.ndarray, window_ps: float) -> float | None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..coincidences.prompts import Annihilations, lags_ps
 from ..physics.detector import default_window_ps
+from ..values.findings import Finding
 from ..values.hits import Hits
 from ..values.isotopes import ISOTOPES, Isotope
 from ..values.scanner import ELECTRON_KEV, LIGHT_MM_PER_PS, Scanner
@@ -125,25 +126,58 @@ def _fitting(line_kev: float, scanner: Scanner) -> list[Isotope]:
     return [each for each in ISOTOPES.values() if lowest_kev < (each.prompt_kev or 0) < line_kev * (1 + _SAME_LINE)]
 
 
-def isotope_mismatch(found: Companions, named: Isotope | None, scanner: Scanner) -> str:
-    """Empty if the prompt photons, or their lack, agree with the isotope that was named."""
+def _has_prompts(found: Companions) -> bool:
+    count, error = found.prompts
+    own_partners = 2 * _PEAK_IS_HARD * found.accidental_share  # each hit of an accidental pair may have one
+    return count >= max(_SIGNIFICANT * error, (_MORE_THAN_RADIATED + own_partners) * found.decays)
+
+
+def _line_is_sure(found: Companions) -> bool:
+    count, error = found.prompts
+    return count >= max(_FEWEST_FOR_LINE, 3 * _SIGNIFICANT * error)
+
+
+def isotope_shown(found: Companions, scanner: Scanner) -> Finding | None:
+    """Return a finding whose value `isotope` is the only one that has the prompt photons' line, if there is one."""
+    if found.decays < _FEWEST_PAIRS or not (_has_prompts(found) and _line_is_sure(found)):
+        return None
+    line_kev, share = found.line_kev(scanner), found.prompts[0] / found.decays
+    fitting = [each for each in _fitting(line_kev, scanner) if share < each.prompt_share]
+    if len(fitting) != 1 or abs(line_kev / (fitting[0].prompt_kev or 1) - 1) > _SAME_LINE:
+        return None
+    name = fitting[0].name
+    text = f"{share:.1%} of the pairs come with a prompt photon of about {line_kev:.0f} keV, so {name} is taken"
+    return Finding("isotope-found", text, "--isotope names another", {"isotope": name, "line_kev": line_kev})
+
+
+def isotope_mismatch(found: Companions, named: Isotope | None, scanner: Scanner) -> Finding | None:
+    """Return a finding unless the prompt photons, or their lack, agree with the isotope that was named."""
     count, error = found.prompts
     if found.decays < _FEWEST_PAIRS:
-        return ""
-    own_partners = 2 * _PEAK_IS_HARD * found.accidental_share  # each hit of an accidental pair may have one
-    if count < max(_SIGNIFICANT * error, (_MORE_THAN_RADIATED + own_partners) * found.decays):
+        return None
+    if not _has_prompts(found):
         if named and named.prompt_share > 0.1 and count + _SIGNIFICANT * error < _LEAST_SEEN * found.decays:
-            return (
+            return Finding(
+                "wrong-isotope",
                 f"the isotope is given as {named.name}, but its prompt photon of {named.prompt_kev:.0f} keV comes with "
-                "hardly any pair. Unless the scanner drops high energies, the isotope is another"
+                "hardly any pair",
+                "Unless the scanner drops high energies, the isotope is another; name it with --isotope",
             )
-        return ""
-    line_kev = found.line_kev(scanner)
-    is_in_doubt = count < _FEWEST_FOR_LINE or count < 3 * _SIGNIFICANT * error
-    if named and named.prompt_kev and (is_in_doubt or named in _fitting(line_kev, scanner)):
-        return ""
+        return None
+    line_kev, is_sure = found.line_kev(scanner), _line_is_sure(found)
+    fitting = _fitting(line_kev, scanner) if is_sure else []
+    if named and named.prompt_kev and (not is_sure or named in fitting):
+        return None
     seen = f"{count / found.decays:.1%} of the pairs come with a prompt photon"
-    names = [] if is_in_doubt else [each.name for each in _fitting(line_kev, scanner)]
-    seen += "" if is_in_doubt else f" of about {line_kev:.0f} keV" + f", as from {' or '.join(names)}" * bool(names)
+    if is_sure:
+        seen += f" of about {line_kev:.0f} keV"
+    if fitting:
+        seen += f", as from {' or '.join(each.name for each in fitting)}"
     given = f"the isotope is given as {named.name}" if named else "no isotope is named"
-    return f"{seen}, but {given}. Such photons pass for a third one, and raise the fraction; give --isotope"
+    is_rare = count < _LEAST_SEEN * found.decays or (fitting and all(each.prompt_share < 0.1 for each in fitting))
+    return Finding(
+        "rare-prompts" if is_rare and not (named and named.prompt_share > 0.1) else "wrong-isotope",
+        f"{seen}, but {given}. Such photons pass for a third one, and raise the fraction",
+        "give --isotope",
+        {"share": count / found.decays, "isotopes": [each.name for each in fitting]},
+    )

@@ -134,9 +134,10 @@ class Watch:
     def report_repeats(self) -> None:
         self.account.leave_out("a repeat of another row", self._repeats)
         if self._repeats:
-            self.account.warn(
+            self.account.find(
+                "repeated-rows",
                 f"{self.where}: {self._repeats:,} rows repeat another's time, place and energy, as when packets are "
-                "sent twice, and were left out"
+                "sent twice, and were left out",
             )
 
     def report_clock(self) -> None:
@@ -145,10 +146,12 @@ class Watch:
 
     def report_trigger(self) -> None:
         if self.head is not None and (near_ps := trigger_window_ps(self.head.time_ps, default_window_ps(self.scanner))):
-            self.account.warn(
+            self.account.find(
+                "trigger",
                 f"{self.where}: hardly a single is further than {near_ps / 1000:.2g} ns from another, so a hardware "
                 "trigger seems to have chosen them. The delayed windows then miss accidentals, and the losses to dead "
-                "time and to the veto are too low; record all singles if the scanner can"
+                "time and to the veto are too low",
+                "record all singles if the scanner can",
             )
 
     def report_dead_blocks(self) -> None:
@@ -158,8 +161,9 @@ class Watch:
                 str(np.rint(at).astype(int).tolist()) for at in blocks.centres_mm[np.flatnonzero(missed)[:3]]
             )
             when = "" if missed[missed > 0].min() > 0.99 * self.singles else " for all or part of the scan"
-            self.account.warn(
+            self.account.find(
+                "dead-blocks",
                 f"{self.where}: {dead:,} of the scanner's {np.count_nonzero(blocks.live_crystals):,} blocks give no "
                 f"singles{when}, as those at {places} mm. Corrected images and the fraction take them as dead. If they "
-                "are not, this is not the scanner that recorded the data"
+                "are not, this is not the scanner that recorded the data",
             )

@@ -11,7 +11,7 @@ from ..values.errors import BackendError, Cancelled, InputError, InputWarning, M
 from ..values.process import before_numpy, without_pandas
 from ..values.progress import cancelled_by
 from .commands import parse
-from .printing import print_warning, printable
+from .printing import print_warning, printable, show_warnings
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -23,7 +23,10 @@ def _run(argv: Sequence[str] | None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: print_warning(message)
-        return arguments.run(arguments) or 0
+        try:
+            return arguments.run(arguments) or 0
+        finally:
+            show_warnings()
 
 
 def _unless_interrupt(unraisable: "sys.UnraisableHookArgs") -> None:

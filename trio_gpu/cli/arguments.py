@@ -14,7 +14,7 @@ from .printing import printable
 
 
 def print_account(account: Any) -> None:
-    """Or anything else with a summary. Its warnings were printed as they were raised."""
+    """Or anything else with a summary. Its warnings follow, once the command has ended."""
     print("\n".join(map(printable, account.summary().split("\n"))))
 
 
@@ -96,6 +96,11 @@ def add_body(parser: Any) -> None:
 
 def add_isotope(parser: Any, meaning: str) -> None:
     parser.add_argument("--isotope", metavar="NAME", help=f"{', '.join(ISOTOPES)}; {meaning}")
+
+
+def add_accept(parser: Any) -> None:
+    text = "give the result despite this finding, which a refusal names; it can be repeated"
+    parser.add_argument("--accept", action="append", default=[], metavar="CODE", help=text)
 
 
 def add_reading(parser: Any) -> None:

@@ -18,13 +18,14 @@ from ..interface import (
     ratio_outputs,
     read_volume,
 )
+from ..values.account import Account
 from ..values.image import Image, Ratio
 from . import arguments as shared
-from .printing import printable
+from .printing import print_lines, printable, show_warnings
 
 _SHARED = (
     "scanner voxel_mm fov_mm centre_mm iterations subsets smooth_fwhm_mm threshold_kev min_probability backend threads "
-    "mu_map ct map_axes map_shift_mm align_map most_pairs prior_strength bq_per_ml seconds half_life_s"
+    "mu_map ct map_axes map_shift_mm align_map most_pairs prior_strength bq_per_ml seconds half_life_s accept"
 )
 
 
@@ -35,16 +36,18 @@ def _field(text: str) -> tuple[float, ...] | str:
 def _calibration(text: str) -> tuple[int, float]:
     label, _, fraction = text.partition("=")
     try:
-        return int(label), float(fraction)
+        return int(label), float(fraction.removesuffix("%")) / (100 if fraction.endswith("%") else 1)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like 2=0.0027") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 2=0.27% or 2=0.0027") from None
 
 
 def _add_shared(parser: Any, smoothing: str, defaults: dict[str, Any]) -> None:
     add, said = parser.add_argument, "default: %(default)s"
     add("--voxel-mm", type=float, default=ImageOptions.voxel_mm, metavar="V", help=said)
-    add("--fov-mm", type=_field, default=ImageOptions.fov_mm, metavar="X,Y,Z", help="or auto; default: 200,200,200")
-    add("--centre-mm", type=shared.numbers(3), default=ImageOptions.centre_mm, metavar="X,Y,Z", help="default: 0,0,0")
+    add("--fov-mm", type=_field, metavar="X,Y,Z", help="default: auto, fitted to the data; 200 each with --centre-mm")
+    add("--centre-mm", type=shared.numbers(3), metavar="X,Y,Z", help="of a field that is given; default: 0,0,0")
+    add("--verbose", action="store_true", help="also print the routine notes, which the output's metadata holds")
+    shared.add_accept(parser)
     add("--iterations", type=shared.count, default=ImageOptions.iterations, metavar="K", help=said)
     add("--subsets", type=shared.count, default=ImageOptions.subsets, metavar="S", help=f"ordered subsets; {said}")
     add("--smooth-fwhm-mm", type=float, default=0, metavar="W", help=f"{smoothing}; {said}")
@@ -81,7 +84,7 @@ def ratio_arguments(parser: Any) -> None:
     text = "F.sigma.nii.gz, F.png and F.regions.csv are written beside it"
     add("-o", "--output", type=Path, required=True, metavar="F.nii.gz", help=text)
     add("--regions", metavar="LABELS", help="a map that numbers the regions, drawn on the CT or the mu-map")
-    add("--calibrate", type=_calibration, metavar="LABEL=F", help="scale all by one region's known fraction")
+    add("--calibrate", type=_calibration, metavar="LABEL=F", help="scale all by a known fraction, as in 1=0.52%%")
     _add_shared(parser, "the window in which each voxel's fraction is fitted", {"run": run_ratio, **RATIO_DEFAULTS})
 
 
@@ -112,18 +115,23 @@ def _save_dicom(result: Image | Ratio, path: Path | None) -> None:
         print(printable(f"wrote {path}, which holds the patient's details from the CT"))
 
 
+def _print_findings(account: Account, verbose: bool) -> None:
+    show_warnings()
+    print_lines(*account.note_lines(routine=verbose), *account.count_lines())
+
+
 def run_image(arguments: argparse.Namespace) -> None:
     output, picture = arguments.output, beside(arguments.output, ".png")
     options = _options(arguments, [output, picture]) | shared.chosen(arguments, "method photons")
     image = image_files(arguments.inputs, **options)
     image.save(output, arguments.frame)
     image.save(picture)
-    shared.print_account(image.account)
     print(
         f"image: {' × '.join(map(str, image.data.shape))} voxels by {image.method}, from {image.events_used:,} events"
     )
     print(printable(f"wrote {output} and {picture}"))
     _save_dicom(image, arguments.dicom)
+    _print_findings(image.account, arguments.verbose)
 
 
 def run_ratio(arguments: argparse.Namespace) -> None:
@@ -131,10 +139,12 @@ def run_ratio(arguments: argparse.Namespace) -> None:
     options = _options(arguments, outputs, arguments.regions) | shared.chosen(arguments, "regions calibrate")
     ratio = ratio_files(arguments.inputs, **options)
     ratio.save(arguments.output, arguments.frame)
-    shared.print_account(ratio.account)
+    is_fitted = ratio.account.has("field-fitted")
+    unlabelled = "the whole" if is_fitted else "the given field of view"
     for (label, fraction, sigma, _), shift in zip(ratio.regions, ratio.map_shift_errors, strict=True):
         value = f"{fraction:.4%} ± {sigma:.4%}; a 2 mm shift of the map would change it by about {shift:.4%}"
         value = "too few counts" if math.isnan(fraction) else value
-        print(f"three-photon fraction of {f'region {label}' if label else 'the whole'}: {value}")
+        print(f"three-photon fraction of {f'region {label}' if label else unlabelled}: {value}")
     print(printable(f"wrote {', '.join(map(str, outputs))}"))
     _save_dicom(ratio, arguments.dicom)
+    _print_findings(ratio.account, arguments.verbose)

@@ -25,6 +25,7 @@ def reconstruct_arguments(parser: Any) -> None:
     parser.add_argument("--pairs", action=argparse.BooleanOptionalAction, help=text)
     shared.add_most_pairs(parser)
     parser.add_argument("--plot-selection", metavar="OUT.png", help="draw the triples before and after the selection")
+    shared.add_accept(parser)
     shared.add_backend(parser)
     shared.add_reading(parser)
     add = parser.add_argument_group("elsewhere").add_argument
@@ -36,7 +37,7 @@ def reconstruct_arguments(parser: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    options = shared.chosen(arguments, "scanner method backend threads iterations min_probability")
+    options = shared.chosen(arguments, "scanner method backend threads iterations min_probability accept")
     options |= shared.chosen(arguments, "pairs most_pairs plot_selection") | {"select": shared.selection(arguments)}
     options |= shared.reading(arguments) | {"progress": True}
     output = arguments.output

@@ -10,7 +10,7 @@ from ..interface import backends, check_output
 from ..simulation import ActivityMap, Cylinder, HotRods, Point, Sphere, simulate_chunks
 from ..values.events import Events
 from ..values.progress import progress_bar
-from ..values.scanner_values import as_scanner
+from ..values.scanner_values import as_scanner, assuming
 from . import arguments as shared
 from .printing import printable
 
@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, [path for kind, path in arguments.sources if kind == "activity-map"])
     by_kind = sorted(arguments.sources, key=lambda each: list(_SOURCES).index(each[0]))  # what a seed gives rests on it
     recorded = shared.chosen(arguments, "seed threshold_kev")
-    recorded["scanner"] = as_scanner(arguments.scanner)
+    recorded["scanner"] = assuming(as_scanner(arguments.scanner), ())
     background = shared.chosen(arguments, "accidental two_photon scattered")
     chunks = simulate_chunks(arguments.n, sources_of(by_kind), backend=arguments.backend, **recorded, **background)
 

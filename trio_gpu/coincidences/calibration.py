@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import backends
 from ..backends.native import Native
-from ..values.account import CALIBRATE, Account
+from ..values.account import Account
 from ..values.curves import tables_of, true_kev, value_at
 from ..values.geometry.cells import MARGIN_MM
 from ..values.geometry.crystals import MOST_CRYSTALS
@@ -150,13 +150,17 @@ class Calibration:
 
     def report(self) -> None:
         astray = f"{self.where}: {self._astray:,} of {self._seen:,} hits"
+        are_many = self._astray > _MOST_ASTRAY * self._seen + 3
         if len(ids := self._unknown_ids):
             named = ", ".join(map(str, ids[:_NAMED_IDS])) + " and more" * (len(ids) > _NAMED_IDS)
-            self.account.warn(f"{astray} have an id that the crystal table lacks, and were left out: {named}")
-        elif self._astray > _MOST_ASTRAY * self._seen + 3:
-            self.account.warn(
-                f"{astray} lie in none of the scanner's crystals, and were left out. Check that the scanner is this "
-                "one, and that both have the same axes, origin and unit; trio scanner draws it"
+            text = f"{astray} have an id that the crystal table lacks, and were left out: {named}"
+            self.account.find("astray-hits" if are_many else "rows-left-out", text, "add them to the table")
+        elif are_many:
+            self.account.find(
+                "astray-hits",
+                f"{astray} lie in none of the scanner's crystals, and were left out",
+                "Check that the scanner is this one, and that both have the same axes, origin and unit; trio scanner "
+                "draws it",
             )
 
     def _whole_groups(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
@@ -170,10 +174,11 @@ class Calibration:
 
     def push(self, blocks: Iterable[Hits], ends: bool) -> Iterator[Hits]:
         if self.kind.is_charge and self.scanner.geometry.gain is None:
-            self.account.warn(
-                f"{self.where}: its energies are not keV: PETsys gives a charge or a time over threshold. Give the "
-                f"crystal table a column gain, of that unit per keV, or {CALIBRATE} to find it; or pass --units keV if "
-                "they were calibrated"
+            self.account.find(
+                "wrong-energies",
+                f"{self.where}: its energies are not keV: PETsys gives a charge or a time over threshold",
+                "Give the crystal table a column gain, of that unit per keV, or run trio calibrate to find it; or pass "
+                "--units keV if they were calibrated",
             )
         blocks = self._whole_groups(blocks, ends) if self.kind.in_groups else blocks
         threads = min(self.threads or core_count(), _MOST_THREADS) if self.kind.by_crystal_id else 1

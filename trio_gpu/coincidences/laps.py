@@ -67,15 +67,17 @@ class Unwrapper:
     def report(self, where: str, account: Account) -> None:
         _, period_ps, bits = self.laps or (0, 0, None)
         if bits:
-            account.note(
+            account.find(
+                "clock-wraps",
                 f"{where}: its clock is a counter of {bits} bits that wraps, and was unwrapped over "
-                f"{self.lap + 1:,} laps"
+                f"{self.lap + 1:,} laps",
             )
         elif period_ps:
-            account.warn(
+            account.find(
+                "clock-laps",
                 f"{where}: its clock goes back to its start {self.lap:,} times, after about {period_ps / 1e12:.2g} s. "
                 "That was read as a counter that wraps or frames that restart, one after another. If the parts ran at "
-                "the same time, as a simulation's threads do, pass --ids shared"
+                "the same time, as a simulation's threads do, pass --ids shared",
             )
 
 

@@ -7,13 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..values.findings import Finding
 from ..values.geometry.inference import circle_centre
 from ..values.scanner import ELECTRON_KEV, FWHM_PER_SIGMA, Scanner
-from .quality import WELL_FITTING, Sample, crystal_share, fit_chi2, fits_badly, too_many
+from .quality import WELL_FITTING, Sample, crystal_share, error_factor, fit_chi2, fits_badly, too_many
 
-BACKGROUND = (
+BACKGROUND = Finding(
+    "background",
     "many triples are background, such as accidentals, scatter or two-photon decays, which the standard "
-    "selection would remove"
+    "selection would remove",
 )
 _TOTAL_KEV = 2 * ELECTRON_KEV
 _MEDIAN_CHI2 = 2.37
@@ -22,7 +24,9 @@ _GLANCE, _CLEARLY = 250, 0.17  # a share of so many events is off by that once i
 _SIGMA_PER_MAD = 1.4826
 _NOISE_SPAN = 1.59  # the median range of three Gaussian draws, in sigmas
 
-Repair = tuple[str, Sample]
+_MOST_ERROR_FACTOR = 1.2  # a mistake that raises the vertices' mean error by less does not refuse them
+
+Repair = tuple[Finding, Sample]
 
 
 def _since_first(times: np.ndarray) -> np.ndarray:
@@ -69,50 +73,62 @@ def _time_unit(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
         best = min(tried, key=lambda unit: _median_chi2(few._replace(lags=few.lags * unit), scanner))
     if not 0.75 < best < 1.33 and not _narrower_than_noise(sample.lags * best, scanner):
         cause = f"the times are not in ps, but in clock ticks or another unit, of about {float(f'{best:.2g}'):g} ps"
-        yield cause, sample._replace(lags=sample.lags * best)
+        yield Finding("wrong-times", cause), sample._replace(lags=sample.lags * best)
 
 
 def _repairs(sample: Sample, scanner: Scanner) -> Iterator[Repair]:
     positions, lags, energies, times = sample[:4]
-    transposed = sample._replace(positions=positions.transpose(0, 2, 1))
-    yield "the positions' axes are transposed, as (event, xyz, hit); they must be (event, hit, xyz)", transposed
-    yield "the times and the energies are swapped", sample._replace(lags=_since_first(energies), energies=times)
-    yield "the times are reversed: their sign is wrong", sample._replace(lags=_since_first(-lags))
+    cause = "the positions' axes are transposed, as (event, xyz, hit); they must be (event, hit, xyz)"
+    yield Finding("wrong-positions", cause), sample._replace(positions=positions.transpose(0, 2, 1))
+    cause = "the times and the energies are swapped"
+    yield Finding("mixed-up-hits", cause), sample._replace(lags=_since_first(energies), energies=times)
+    cause = "the times are reversed: their sign is wrong"
+    yield Finding("wrong-times", cause), sample._replace(lags=_since_first(-lags))
     in_time_order = (np.diff(lags, axis=1) >= 0).all()  # as a sorter gives them; no mistake in their order does that
     for order in map(list, list(itertools.permutations(range(3)))[1:]):
-        yield "the energies are not in the order of their hits", sample._replace(energies=energies[:, order])
+        cause = "the energies are not in the order of their hits"
+        yield Finding("wrong-energies", cause), sample._replace(energies=energies[:, order])
         if not in_time_order:
-            yield "the times are not in the order of their hits", sample._replace(lags=lags[:, order])
-        yield (
-            "the positions are not in the order of the times and energies",
-            sample._replace(positions=positions[:, order]),
-        )
+            cause = "the times are not in the order of their hits"
+            yield Finding("wrong-times", cause), sample._replace(lags=lags[:, order])
+        cause = "the positions are not in the order of the times and energies"
+        yield Finding("mixed-up-hits", cause), sample._replace(positions=positions[:, order])
     total, radius = float(np.median(energies.sum(axis=1))), _radius_mm(positions)
     if total > 0 and not 0.97 < total / _TOTAL_KEV < 1.03:
         cause = f"the energies' unit or calibration is off: one of their units is about {_TOTAL_KEV / total:.3g} keV"
-        yield cause, sample._replace(energies=energies * _TOTAL_KEV / total)
+        yield Finding("wrong-energies", cause), sample._replace(energies=energies * _TOTAL_KEV / total)
     if radius > 0 and not 0.8 < (unit := (scanner.radius_mm + scanner.crystal_depth_mm / 2) / radius) < 1.25:
         cause = f"the positions are not in mm: their unit of length is about {float(f'{unit:.2g}'):g} mm"
-        yield cause, sample._replace(positions=positions * unit)
+        yield Finding("wrong-positions", cause), sample._replace(positions=positions * unit)
     else:  # the fit alone cannot tell a wrong length from a wrong time
         yield from _time_unit(sample, scanner)
 
 
-def _mending(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[tuple[float, str]]:
+def _weighed(cause: Finding, factor: float) -> Finding:
+    """Return the cause, as a mere poor fit if it raises the vertices' mean error by only that factor."""
+    code = cause.code if factor > _MOST_ERROR_FACTOR else "poor-fit"
+    return dataclasses.replace(cause, code=code, values={**cause.values, "error_factor": min(factor, 1e6)})
+
+
+def _mending(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[tuple[float, Finding]]:
     """The repairs that help much, each with the share that then fits well, best first."""
     before = _good_share(chi2)
     enough = max(0.4, before + 0.5 * (0.95 - before))
     repairs = _repairs(sample, scanner)
     helping = ((cause, mended) for cause, mended in repairs if _fit_better(enough, WELL_FITTING, mended, scanner))
-    return sorted(((_good_share(fit_chi2(mended, scanner)), cause) for cause, mended in helping), reverse=True)
+    shares = (
+        (_good_share(fit_chi2(mended, scanner)), _weighed(cause, error_factor(sample, scanner, mended, scanner)))
+        for cause, mended in helping
+    )
+    return sorted(shares, key=lambda each: -each[0])
 
 
-def _best(mending: list[tuple[float, str]]) -> list[str]:
+def _best(mending: list[tuple[float, Finding]]) -> list[Finding]:
     """The first cause, and the second if it mends nearly as much."""
     return [cause for share, cause in mending[:2] if share > mending[0][0] - 0.1]
 
 
-def _resolutions(sample: Sample, scanner: Scanner, selected: bool = False) -> tuple[str, bool] | None:
+def _resolutions(sample: Sample, scanner: Scanner, selected: bool = False) -> tuple[Finding, bool] | None:
     """The resolutions that the data suggest, and whether the data are sound with them.
 
     Background that was `selected` fills the selection's windows, and so imitates two resolutions that are both poor.
@@ -135,7 +151,9 @@ def _resolutions(sample: Sample, scanner: Scanner, selected: bool = False) -> tu
     energy = f"energy resolution is about {eta * FWHM_PER_SIGMA / math.sqrt(511):.0%} FWHM (energy_eta {eta:.2g})"
     if 0.75 < tried.crt_ps / scanner.crt_ps < 1.25:
         timing = f"CRT is about {scanner.crt_ps:g} ps, as given"
-    return f"the scanner's resolutions are wrong: the data's {timing}, and their {energy}", sound
+    text = f"the scanner's resolutions are wrong: the data's {timing}, and their {energy}"
+    cause = Finding("wrong-resolutions", text, values={"crt_ps": tried.crt_ps, "energy_eta": eta})
+    return _weighed(cause, error_factor(sample, scanner, sample, tried)), sound
 
 
 def geometry(hits: np.ndarray, scanner: Scanner) -> str:
@@ -156,22 +174,23 @@ def geometry(hits: np.ndarray, scanner: Scanner) -> str:
     )
 
 
-def _unmended(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[str]:
+def _unmended(sample: Sample, scanner: Scanner, chi2: np.ndarray) -> list[Finding]:
     """Where no one repair helps."""
     good, total = _good_share(chi2), float(np.median(sample.energies.sum(axis=1)))
     resolutions = _resolutions(sample, scanner)
     if resolutions and resolutions[1]:
-        mixed_up = "the times or the energies belong to other hits or events"
+        mixed_up = Finding("mixed-up-hits", "the times or the energies belong to other hits or events")
         return [resolutions[0], mixed_up] if good < 0.5 else [resolutions[0]]
     if total < 0.8 * _TOTAL_KEV and good < 0.25:
         partial = "the energies are Compton deposits, as in plastic, and not whole photons; TReco needs none"
-        return [partial, BACKGROUND]
+        return [Finding("wrong-energies", partial), BACKGROUND]
     if good > 0.1:
         return [BACKGROUND, resolutions[0]] if resolutions else [BACKGROUND]
-    return [BACKGROUND, "the positions, times and energies are not of the same hits or events"]
+    mixed_up = Finding("mixed-up-hits", "the positions, times and energies are not of the same hits or events")
+    return [BACKGROUND, mixed_up]
 
 
-def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray, selected: bool) -> list[str]:
+def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray, selected: bool) -> list[Finding]:
     """Where any share of the triples may be background, a poor fit proves nothing. These causes prove themselves."""
     n = len(chi2)
     by_chance = (_good_share(chi2) * n + 2) / (n + 2)
@@ -183,13 +202,13 @@ def despite_background(sample: Sample, scanner: Scanner, chi2: np.ndarray, selec
 
 
 def likeliest(
-    sample: Sample, scanner: Scanner, chi2: np.ndarray | None, outside: bool, split: bool, units: list[str]
-) -> list[str]:
+    sample: Sample, scanner: Scanner, chi2: np.ndarray | None, outside: bool, split: bool, units: list[Finding]
+) -> list[Finding]:
     """`chi2` is given if it is too large. `units` are signs of a wrong unit or a coarse clock."""
     mending = [] if chi2 is None else _mending(sample, scanner, chi2)
     found = _best(mending) + units
-    if outside and not any("positions" in cause for cause in found):
-        found.append(geometry(sample.positions.reshape(-1, 3), scanner))
+    if outside and not any(cause.code == "wrong-positions" for cause in found):
+        found.append(Finding("wrong-geometry", geometry(sample.positions.reshape(-1, 3), scanner)))
     if split and not found:
         found.append(BACKGROUND)
     elif chi2 is not None and not mending and not units:

@@ -9,6 +9,7 @@ import numpy as np
 from .. import backends
 from ..backends.settings import DEFAULT_ITERATIONS, kernel_settings
 from ..values.scanner import LIGHT_MM_PER_PS, Scanner
+from ..values.vertices import Status, Vertices
 
 _FALSE_ALARM = 1e-6
 # Levels of chi2, and the most of sound events that lie above each, for any scanner and source.
@@ -22,9 +23,11 @@ class Sample(NamedTuple):
     energies: np.ndarray
     times: np.ndarray  # as given
     backend: str  # that fits it
+    method: str = "trio"  # by which its vertices are wanted
 
     def only(self, rows: slice | np.ndarray) -> "Sample":
-        return Sample(self.positions[rows], self.lags[rows], self.energies[rows], self.times[rows], self.backend)
+        columns = self.positions[rows], self.lags[rows], self.energies[rows], self.times[rows]
+        return Sample(*columns, self.backend, self.method)
 
 
 def too_many(count: float, n: int, most_share: float) -> bool:
@@ -39,6 +42,26 @@ def too_many(count: float, n: int, most_share: float) -> bool:
 def fits_badly(chi2: np.ndarray) -> bool:
     """An event that could not be fitted counts as above every level."""
     return any(too_many(int((~(chi2 <= level)).sum()), len(chi2), most) for level, most in _MOST_ABOVE.items())
+
+
+def _vertices(sample: Sample, scanner: Scanner) -> Vertices:
+    arrays = sample.positions, sample.lags, sample.energies
+    settings = kernel_settings(scanner, DEFAULT_ITERATIONS, sample.lags.dtype)
+    return backends.run(sample.backend, lambda backend: backend.vertices(sample.method, settings, arrays, 1))
+
+
+def error_factor(given: Sample, stated: Scanner, mended: Sample, right: Scanner) -> float:
+    """Return by what factor a mistake raises the vertices' mean error, from their fits with it and without it.
+
+    The right fit is the best one, so the distance between the two adds to its own error in quadrature.
+    """
+    wrong_fit, right_fit = _vertices(given, stated), _vertices(mended, right)
+    variance_mm2 = np.trace(right_fit.covariance_mm2, axis1=1, axis2=2)
+    apart_mm2 = ((wrong_fit.position_mm - right_fit.position_mm) ** 2).sum(axis=1)
+    good = right_fit.status == Status.OK
+    if not good.any():
+        return math.inf
+    return float(np.median(np.sqrt(1 + np.nan_to_num(apart_mm2[good], nan=np.inf) / variance_mm2[good])))
 
 
 def with_crystal_size(scanner: Scanner) -> Scanner:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..physics.detector import default_window_ps
-from ..values.account import CALIBRATE
+from ..values.findings import Finding
 from ..values.hits import Hits
 from ..values.scanner import ELECTRON_KEV, Scanner
 from . import causes
@@ -34,23 +34,24 @@ def _grazing_share(hits: Hits, scanner: Scanner) -> float | None:
     return share if is_scrambled and too_many(grazing, len(first), allowed) else None
 
 
-def misfits(hits: Hits, scanner: Scanner, in_kev: bool = True) -> list[str]:
-    """Of singles in time order."""
+def misfits(hits: Hits, scanner: Scanner, in_kev: bool = True) -> Finding | None:
+    """Return a finding that lists all that is wrong with these singles, which are in time order."""
     sample = hits[:: 1 + len(hits) // 3000]
     sample = sample[np.isfinite(sample.position_mm).all(axis=1) & np.isfinite(sample.energy_kev)]
     if len(sample) < _FEWEST_SINGLES:
-        return []
-    found = []
+        return None
+    found, code = [], "wrong-geometry"
     if lie_outside(sample.position_mm, scanner):
         found.append(causes.geometry(sample.position_mm.astype(float), scanner))
     if in_kev and not 60 < (typical := float(np.median(sample.energy_kev))) < 1100:
+        code = "wrong-energies"
         found.append(
             f"the energies' unit is wrong: their median is {typical:.3g}, where some hundred keV are right. Name it "
-            f"with --units; or if they are raw charge, {CALIBRATE}"
+            "with --units; or if they are raw charge, run trio calibrate"
         )
     if "crystal" in hits.labels and (share := _grazing_share(hits, scanner)):
         found.append(
             f"the lines of {share:.0%} of the photopeak pairs graze the bore's wall. Unless a source lies there, the "
             "ids are not numbered as this scanner's are: give it a crystal table with your own ids"
         )
-    return found
+    return Finding(code, f"the singles do not fit the scanner: {'; '.join(found)}") if found else None

@@ -14,6 +14,7 @@ from ..backends.settings import DEFAULT_ITERATIONS, MAX_ITERATIONS, METHODS, ker
 from ..physics.detector import coarsest_step_ps
 from ..values.checks import on_device, one_of, whole_number
 from ..values.events import Events
+from ..values.findings import Finding
 from ..values.scanner import Scanner
 from ..values.selection import Selection
 from ..values.vertices import NO_TIME, Status, Vertices, arrays_of
@@ -57,10 +58,10 @@ class Fit:
             object.__setattr__(self, "selection", whole)
             object.__setattr__(self, "min_probability", whole.min_probability)
 
-    def idle_options(self) -> list[str]:
-        """A warning for each option that was set and has no effect."""
+    def idle_options(self) -> list[Finding]:
+        """Return a finding for each option that was set and has no effect."""
         if self.method != "trio" and self.iterations != DEFAULT_ITERATIONS and not self.min_probability:
-            return [f"iterations has no effect, as {self.method} is a closed form"]
+            return [Finding("idle-option", f"iterations has no effect, as {self.method} is a closed form")]
         return []
 
     def plain(self, method: str, arrays: tuple[Any, Any, Any], hopeless_chi2: float = math.inf) -> Vertices:

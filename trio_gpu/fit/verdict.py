@@ -4,14 +4,13 @@ Each test asks whether more events fail than sound data could ever make fail, so
 size raises an alarm about once in a million.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .. import backends
 from ..backends.cpu import on_host
-from ..values.checks import unit_warnings
+from ..values.checks import unit_findings
 from ..values.events import Events
+from ..values.findings import Finding
 from ..values.scanner import ELECTRON_KEV, Scanner
 from ..values.selection import Selection
 from ..values.vertices import NO_TIME, Status
@@ -25,18 +24,14 @@ _QUICK_EVENTS = 250  # enough for all but chi2, whose test is cheap
 _FEWEST_EVENTS = 8
 _FEWEST_OFF_SUM = 500  # of a raw view's triples, over 3% hold a decay's whole energy
 _OUTSIDE_SHARE = 0.02  # of sound hits, in a scanner that is not quite a cylinder
-
-
-class Verdict(NamedTuple):
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+_UNUSED_BY = {"treco": "wrong-energies", "ereco": "wrong-times"}  # each closed form ignores that quantity
 
 
 def _evenly(length: int, most: int) -> slice:
     return slice(None, None, 1 + (length - 1) // most)
 
 
-def _sample(events: Events, chi2: np.ndarray, most: int, backend: str) -> tuple[Sample, np.ndarray]:
+def _sample(events: Events, chi2: np.ndarray, most: int, fit: Fit) -> tuple[Sample, np.ndarray]:
     """Evenly spread, and without events that lack a position or a time. Also gives their chi2."""
     rows = _evenly(len(events), most)
     positions, times, energies, chi2 = on_host([array[rows] for array in (*events.arrays, chi2)])
@@ -48,7 +43,7 @@ def _sample(events: Events, chi2: np.ndarray, most: int, backend: str) -> tuple[
     times = times[known].astype(float if times.dtype.kind == "f" else np.int64)
     lags = (times - times.min(axis=1, keepdims=True, initial=times.max(initial=0))).astype(float)
     columns = positions[known].astype(float), lags, energies[known].astype(float), times.astype(float)
-    return Sample(*columns, backends.for_small_work(backend)), chi2[known]
+    return Sample(*columns, backends.for_small_work(fit.backend), fit.method), chi2[known]
 
 
 def _figures(sample: Sample, chi2: np.ndarray, inside: float) -> str:
@@ -65,7 +60,7 @@ def lie_outside(positions: np.ndarray, scanner: Scanner) -> bool:
     return too_many((1 - crystal_share(positions, scanner)) * len(positions) / 3, len(positions) // 3, _OUTSIDE_SHARE)
 
 
-def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selection: Selection) -> list[str]:
+def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selection: Selection) -> list[Finding]:
     """A detector's raw view is mostly background, so the triples that break no rule are judged by themselves too."""
     off_sum = np.abs(sample.energies.sum(axis=1) - 2 * ELECTRON_KEV) > selection.limits()["sum_kev"]
     if off_sum.all() and len(chi2) >= _FEWEST_OFF_SUM:
@@ -77,28 +72,36 @@ def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selec
     return causes.despite_background(sample.only(kept), scanner, chi2[kept], selected=True)
 
 
-def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit) -> Verdict:
+def _code_of(cause: Finding, method: str, has_coarse_times: bool) -> str:
+    if cause.code == "wrong-times" and has_coarse_times:
+        return "coarse-times"  # the fit has withdrawn those vertices
+    return "poor-fit" if cause.code == _UNUSED_BY.get(method) else cause.code
+
+
+def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit, has_coarse_times: bool) -> Finding | None:
+    """Return what is wrong with these triples, under the code of its likeliest cause; or None."""
     if len(events) < _FEWEST_EVENTS:
-        return Verdict()
+        return None
     with np.errstate(all="ignore"):
         (first_look,) = on_host([fitted_chi2[_evenly(len(events), SAMPLE_EVENTS)]])
         in_doubt = fit.method != "trio" or fits_badly(first_look)
-        sample, chi2 = _sample(events, fitted_chi2, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS, fit.backend)
+        sample, chi2 = _sample(events, fitted_chi2, SAMPLE_EVENTS if in_doubt else _QUICK_EVENTS, fit)
         if len(chi2) < _FEWEST_EVENTS:
-            return Verdict()
+            return None
         scanner, hits, measured = fit.scanner, sample.positions.reshape(-1, 3), np.isfinite(sample.energies).all()
         if measured and (fit.method != "trio" or fits_badly(chi2)):
             chi2 = fit_chi2(sample, scanner)  # TRIO's, and allowing for the crystals' size
         misfit, outside = measured and fits_badly(chi2), lie_outside(hits, scanner)
-        split, units = is_mostly_split(sample, scanner), unit_warnings(*events.arrays, scanner)
+        split, units = is_mostly_split(sample, scanner), unit_findings(*events.arrays, scanner)
         if not (misfit or outside or split or units):
-            return Verdict()
+            return None
         figures = _figures(sample, chi2, crystal_share(hits, scanner))
         if fit.selection and not (outside or units):
             likeliest = _despite_selection(sample, chi2, scanner, fit.selection) if misfit else []
         else:
             likeliest = causes.likeliest(sample, scanner, chi2 if misfit else None, outside, split, units)
     if not likeliest or (likeliest[0] == causes.BACKGROUND and (fit.selection or (fit.min_probability and not split))):
-        return Verdict(notes=(f"many triples look like background, which is what the cut is for: {figures}",))
-    listed = "; ".join(f"({number}) {cause}" for number, cause in enumerate(likeliest[:3], 1))
-    return Verdict(warnings=(f"the data do not fit the scanner: {figures}. Likeliest causes: {listed}",))
+        return Finding("routine", f"many triples look like background, which is what the cut is for: {figures}")
+    listed = "; ".join(f"({number}) {cause.text}" for number, cause in enumerate(likeliest[:3], 1))
+    text = f"the data do not fit the scanner: {figures}. Likeliest causes: {listed}"
+    return Finding(_code_of(likeliest[0], fit.method, has_coarse_times), text, values=likeliest[0].values)

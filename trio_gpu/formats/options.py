@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from ..values.checks import one_of, whole_number
 from ..values.errors import InputError
+from ..values.findings import Accept, accepted_codes
 from ..values.isotopes import as_isotope
 
 
@@ -26,9 +27,11 @@ class ReadOptions:
     seed: int = 0
     flip_tof: bool = False
     isotope: str | None = None
+    accept: Accept = ()
 
     def __post_init__(self) -> None:
         as_isotope(self.isotope)
+        accepted_codes(self.accept)
         one_of("ids", self.ids, ("auto", "shared", "per-file"))
         whole_number("seed", self.seed, 0)
         if self.decimal is not None:

@@ -9,6 +9,7 @@ from typing import IO
 
 from ..values.account import Account
 from ..values.scanner import Scanner
+from ..values.scanner_values import given_or_recorded
 from .containers.limits import Limits
 from .containers.opening import open_tables, sniff
 from .containers.table import Table
@@ -25,8 +26,11 @@ from .sidecar import read_sidecar
 
 def _origin(table: Table, given: Scanner | None, limits: Limits) -> Origin:
     metadata = checked_metadata(table.metadata, table.where)
-    recorded = metadata.get("scanner")
-    return Origin(table.where, table.name, given or (scanner_of(recorded, limits) if recorded else None), metadata)
+    values = metadata.get("scanner")
+    recorded = scanner_of(values, limits) if values and (given is None or given.assumed) else None
+    if recorded and "everything" in recorded.assumed and metadata.get("content") != "vertices":
+        recorded = None  # only a fit has made use of the guess
+    return Origin(table.where, table.name, given_or_recorded(given, recorded), metadata)
 
 
 def _source(choice: Choice, given: Scanner | None, limits: Limits) -> Source:

@@ -13,6 +13,7 @@ from ..values.hits import Hits
 from ..values.scanner import Scanner, stored_values
 from ..values.scanner_values import from_values
 from ..values.selection import Selection, as_selection
+from ..values.stored_findings import as_stored, findings_in
 from ..values.vertices import ARRAYS, NO_TIME, Vertices
 from ..version import __version__
 from .containers.limits import Limits
@@ -20,7 +21,7 @@ from .names import METADATA_KEY
 
 FORMAT_VERSION = 3
 _TYPES: dict[str, Any] = {"threshold_kev": float, "duration_s": float, "min_probability": float}
-_TYPES |= {"warnings": list, "selection": dict, "pairs_file": dict, "isotope": str}
+_TYPES |= {"warnings": list, "findings": list, "selection": dict, "pairs_file": dict, "isotope": str}
 COVARIANCE_TERMS = {f"cov_{'xyz'[a]}{'xyz'[b]}_mm2": (a, b) for a in range(3) for b in range(a, 3)}
 
 
@@ -83,7 +84,7 @@ def described_table(rows: object) -> Any:
     else:
         assert isinstance(rows, Events)
         content, table, more = "events", event_table(rows), {}
-    more |= {"threshold_kev": rows.threshold_kev, "warnings": list(rows.warnings)}
+    more |= {"threshold_kev": rows.threshold_kev} | as_stored(rows.findings)
     return with_metadata(table, metadata(content, rows.scanner, **more)) if rows.scanner else table
 
 
@@ -138,7 +139,7 @@ def vertices_from(table: Any, backend: str) -> Vertices:
     scanner, selection = about and from_values(about["scanner"]), as_selection(about.get("selection") or "none")
     origin = scanner or None, about.get("method", "trio"), selection, about.get("min_probability")
     said: dict[str, Any] = {
-        "warnings": tuple(about.get("warnings", ())),
+        "findings": findings_in(about),
         "block_readout": bool(about.get("block_readout")),
         "isotope": about.get("isotope"),
     }

@@ -43,8 +43,9 @@ def read_sidecar(path: Path, account: Account) -> str | None:
     except InputError as error:
         raise InputError(f"{sidecar}: {error}", "scanner") from error
     if _mark(path) not in text:
-        account.warn(
+        account.find(
+            "table-changed",
             f"{path} has changed since {sidecar.name} was written. That file's scanner is still taken as its own; "
-            "delete it if it is another table's"
+            "delete it if it is another table's",
         )
     return text

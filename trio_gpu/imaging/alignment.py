@@ -12,8 +12,8 @@ import scipy
 
 from ..physics.body import AIR, MATTER_PER_CM, Body, continued, cut_faces
 from ..physics.bore import inside_scanner
-from ..values.account import Account
 from ..values.errors import InputError
+from ..values.findings import Finding
 from ..values.placement import Placement
 from ..values.progress import checkpoint
 from .activity import Activity
@@ -26,7 +26,8 @@ from .projections import Projections
 from .samples import Acquired, Sample
 
 ALIGNING_PAIRS = 1_600_000  # are kept for it, where the image is of triples
-_FEWEST_PAIRS, _SEARCH_PAIRS, _SIFTING_PAIRS, _ROUND_PAIRS, _LAST_ROUND_PAIRS = 3000, 12_000, 25_000, 150_000, 800_000
+FEWEST_ALIGNING_PAIRS = 3000
+_SEARCH_PAIRS, _SIFTING_PAIRS, _ROUND_PAIRS, _LAST_ROUND_PAIRS = 12_000, 25_000, 150_000, 800_000
 _MOST_STARTS, _REFINED_STARTS, _START_SPACING = 150, 2, 0.035  # the last is of the scanner's radius
 _ASTRAY = 0.06  # of the activity: so much more than at best may lie outside a start's body
 _CLEAN_SHARE = 0.8  # for the search, whose simulation has no scatter
@@ -166,29 +167,37 @@ def _simplest(fitting: list[Placement], given: Placement) -> Placement:
     return min(fitting, key=lambda each: order.index(each.axes.tolist()))
 
 
-def _report(chosen: Placement, others: list[str], sigma_mm: np.ndarray, account: Account) -> None:
+def _findings(chosen: Placement, others: list[str], sigma_mm: np.ndarray) -> list[Finding]:
     errors = ", ".join(f"{max(mm, 0.1):.1f}" for mm in sigma_mm)
     sure = "; every other mirroring is ruled out" * (not others)
-    account.note(f"the map is aligned as by {chosen.flags}; the shift's standard errors are about {errors} mm{sure}")
+    text = f"the map is aligned as by {chosen.flags}; the shift's standard errors are about {errors} mm{sure}"
+    values = {"map_axes": chosen.axes_text, "map_shift_mm": chosen.shift_mm.tolist()}
+    found = [Finding("map-aligned", text, values=values)]
+    advice = "Regions and overlays are right only if that is; if you know, give --map-axes and --map-shift-mm"
     if others:
         listed = " or ".join(others) if len(others) <= _MOST_WEIGHED else f"{len(others)} others"
-        account.warn(
+        text = (
             f"the body is too symmetric, or the pairs are too few, to tell the map's mirroring: {chosen.axes_text} is "
-            f"taken, but {listed} would fit as well. Regions and overlays are right only if that choice is"
+            f"taken, but {listed} would fit as well"
         )
+        found.append(Finding("unsure-mirroring", text, advice))
     if unsure := [name for name, mm in zip("xyz", sigma_mm, strict=True) if mm > _UNSURE_MM]:
-        account.warn(
+        text = (
             f"the map's shift along {' and '.join(unsure)} is known only to about {sigma_mm.max():.0f} mm: the body is "
             "too symmetric that way, or the pairs are too few"
         )
+        found.append(Finding("unsure-shift", text, advice, {"sigma_mm": sigma_mm.tolist()}))
+    return found
 
 
-def aligned(body: Body, simulator: Simulator, account: Account) -> Body:
-    if (pairs := len(simulator.pairs.events)) < _FEWEST_PAIRS:
-        raise InputError(f"{pairs:,} pairs are too few to align the map; it needs {_FEWEST_PAIRS:,}", "align_map")
+def aligned(body: Body, simulator: Simulator) -> tuple[Body, list[Finding]]:
+    """Return the body where the pairs put it, and the findings that say where that is, and how sure."""
+    if (pairs := len(simulator.pairs.events)) < FEWEST_ALIGNING_PAIRS:
+        cause = f"{pairs:,} pairs are too few to align the map"
+        raise InputError(f"{cause}; it needs {FEWEST_ALIGNING_PAIRS:,}", "align_map")
     before, found, sigma_mm = _settled(simulator, _rough_place(simulator, body))
     best = _simplest([each.after(before) for each in (found.move.placement, *found.alike)], body.placement)
     chosen = Placement(best.axes, best.shift_mm.round(1))  # so that the flags give the very same map
     possible = {each.after(before).axes_text for each in (found.move.placement, *found.possible)}
-    _report(chosen, sorted(possible - {chosen.axes_text}), sigma_mm, account)
-    return inside_scanner(body.moved(chosen.after(body.placement.undone)), simulator.acquired.scanner, "align_map")
+    placed = inside_scanner(body.moved(chosen.after(body.placement.undone)), simulator.acquired.scanner, "align_map")
+    return placed, _findings(chosen, sorted(possible - {chosen.axes_text}), sigma_mm)

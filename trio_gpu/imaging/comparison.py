@@ -8,7 +8,7 @@ import scipy
 from ..calibration.peaks import Measured, peak_near
 from ..checks.spectrum import EDGES_KEV
 from ..fit.probability import chi2_limit
-from ..values.account import CALIBRATE, Account
+from ..values.account import Account
 from ..values.rows import spread
 from ..values.scanner import ELECTRON_KEV
 from .activity import Activity
@@ -16,21 +16,24 @@ from .listmode import Term, measured
 from .model import CROSSTALK, Model, with_crosstalk
 from .monte_carlo import FEWEST_DECAYS
 
-_MATTERS, _SIGNIFICANT = 0.05, 4  # a change of the result, and the standard errors by which it must be passed
-_SCATTER_SHARE = 0.2  # of a body's events, so that a quarter more scatter moves a result by 5%
+# Each limit must be passed by so many standard errors. scripts/measure_findings.py measures what they stand for.
+_SIGNIFICANT = 4
+_PAIRS_KEPT = 0.03  # the change of the share that the photopeak window keeps, and so of the pairs' activity
+_TRIPLES_KEPT = (0.05, 0.2)  # the same by the cut on chi2, to warn and to refuse; backgrounds exaggerate it
+_SCATTER_FOR_ACTIVITY, _SCATTER_FOR_FRACTION = 0.25, 1.0  # the excess over what is simulated
 _BAND_KEV, _FEWEST = 90, 300  # below the photopeak; and events for any comparison
 _SIMULATED_PAIRS, _MOST_DECAYS = 6000, 400_000
 _MIDDLES_KEV = (EDGES_KEV[1:] + EDGES_KEV[:-1]) / 2
 
 
-def _warn(account: Account, mismatch: str, change: float, cause: str) -> None:
-    if account.needs_calibration:
+def _enter(account: Account, code: str, mismatch: str, cause: str, **values: float) -> None:
+    if account.has("uncalibrated", "far-from-calibrated"):
         cause = "The likely cause is that the scanner needs calibrating"
-    elif any("prompt photon" in warning for warning in account.warnings):
+    elif account.has("wrong-isotope"):
         cause = "The likely cause is the isotope, as another warning says"
-    account.warn(
-        f"the model does not match the data: {mismatch}. That moves the result by roughly {abs(change):.0%}. {cause}"
-    )
+    elif account.has("misplaced-map", "map-cut-off", "map-values"):
+        cause = "The likely cause is the mu-map, as another warning says"
+    account.find(code, f"the model does not match the data: {mismatch}", cause, **values)
 
 
 def _relative(found: Measured, expected: Measured) -> Measured:
@@ -66,16 +69,15 @@ def compare_chi2(triples: Model, account: Account) -> None:
     found = _mean_chi2([measured(events), *(term.scaled(-1) for term in triples.others.values())], triples)
     simulated = _mean_chi2([triples.genuine], triples)
     text = f"the triples' mean chi2 is {found.value:.2f}, and {simulated.value:.2f} is simulated"
-    account.note(text)
+    account.note(text, measured=found.value, simulated=simulated.value)
     by_chance = _SIGNIFICANT * math.hypot(found.error, simulated.error)
     nearest = float(np.clip(simulated.value, found.value - by_chance, found.value + by_chance))
     expected, at_least, likely = (_share_kept(each, limit) for each in (simulated.value, nearest, found.value))
-    if abs(at_least / expected - 1) > _MATTERS:
+    if (change := abs(at_least / expected - 1)) > _TRIPLES_KEPT[0]:
         better = "worse" if likely < expected else "better"
         cause = f"No cause was found. Times or energies may be {better} than stated, which trio calibrate measures"
-        if any("mu-map" in warning for warning in account.warnings):
-            cause = "The likely cause is the mu-map, as another warning says"
-        _warn(account, text, likely / expected - 1, cause)
+        code = "chi2-mismatch" if change > _TRIPLES_KEPT[1] else "chi2-differs"
+        _enter(account, code, text, cause, change=likely / expected - 1)
 
 
 def _pairs_kept(spectrum: np.ndarray, sigma_kev: float, window_kev: np.ndarray) -> Measured | None:
@@ -131,17 +133,20 @@ def compare_spectra(pairs: Model, triples: Model | None, account: Account) -> No
     kept, expected = (_pairs_kept(each, sigma_kev, window_kev) if each.any() else None for each in (prompt, simulated))
     if kept and expected:
         change = _relative(kept, expected)
-        if change.differs_from(0, _MATTERS, _SIGNIFICANT):
+        if change.differs_from(0, _PAIRS_KEPT, _SIGNIFICANT):
             text = f"the spectrum has {kept.value:.0%} of its photopeak pairs in the window, not {expected.value:.0%}"
-            _warn(account, text, change.value, f"The likely cause is the energies' scale or resolution: {CALIBRATE}")
+            cause = "The likely cause is the energies' scale or resolution: run trio calibrate"
+            _enter(account, "photopeak-mismatch", text, cause, change=change.value)
             return
     found, modelled = _scatter(prompt, delayed, sigma_kev), _scatter(simulated, 0 * simulated, sigma_kev)
     if not modelled.value > 3 * modelled.error:
         return  # as above a clinical threshold
     excess = _relative(found, modelled)
     text = f"just below the photopeak there is {1 + excess.value:.2f} times the scatter that is simulated"
-    account.note(text)
-    if excess.scaled(_SCATTER_SHARE).differs_from(0, _MATTERS, _SIGNIFICANT):
+    account.note(text, scatter_ratio=1 + excess.value)
+    if excess.differs_from(0, _SCATTER_FOR_ACTIVITY, _SIGNIFICANT):
         more = "matter that the mu-map lacks, such as a body, a bed or a housing; or a worse resolution than stated"
         less = "a mu-map with more matter than there was; or a better resolution than stated"
-        _warn(account, text, _SCATTER_SHARE * excess.value, f"The likely cause is {more if excess.value > 0 else less}")
+        is_far = excess.value - _SIGNIFICANT * excess.error > _SCATTER_FOR_FRACTION
+        cause = f"The likely cause is {more if excess.value > 0 else less}"
+        _enter(account, "missing-matter" if is_far else "scatter-mismatch", text, cause, scatter_ratio=1 + excess.value)

@@ -1,5 +1,7 @@
 """The field of view: fitted to the data, or checked against them."""
 
+import math
+
 import numpy as np
 
 from ..physics.body import Body
@@ -78,6 +80,14 @@ def _as_options(grid: Grid) -> str:
     return f"--fov-mm {','.join(f'{v:g}' for v in size)} --centre-mm {','.join(f'{v + 0:g}' for v in centre.round(6))}"
 
 
+def _holds_body(options: ImageOptions) -> bool:
+    """Whether the given field holds all of the map's matter. What lies outside it is then only scatter."""
+    if options.body is None or (body_mm := options.body.bounds_mm) is None:
+        return False
+    low_mm, high_mm = options.grid().bounds_mm
+    return bool((low_mm - options.voxel_mm <= body_mm[0]).all() and (high_mm + options.voxel_mm >= body_mm[1]).all())
+
+
 def field_of_view(extent: Extent, options: ImageOptions, has_background: bool, account: Account) -> Grid:
     what = "good vertices" if options.photons == 3 else "pairs"
     if not extent.events:
@@ -85,17 +95,21 @@ def field_of_view(extent: Extent, options: ImageOptions, has_background: bool, a
         cause = f"no vertex is good ({others})" if options.photons == 3 else "no two singles make a photopeak pair"
         raise InputError(f"no usable events: {cause}", "body")
     fitted = extent.fitted(options.voxel_mm, has_background, options.body)
+    if options.method == "histogram":  # MLEM has a margin of its own to smooth in
+        fitted = fitted.padded(np.full(3, math.ceil(1.5 * options.smooth_fwhm_mm / options.voxel_mm)))
     if options.fits_field:
         fitted.check_size(options.volumes(), options.most_voxels, "fitted to the data, the grid")
-        account.note(f"the field of view was fitted to the data, as by {_as_options(fitted)}")
+        account.find("field-fitted", f"the field of view was fitted to the data, as by {_as_options(fitted)}")
         return fitted
     advice = f"--fov-mm auto would hold them, as would {_as_options(fitted)}"
     if not extent.inside:
         cause = f"none of the {extent.events:,} {what} lies in the field of view"
         raise InputError(f"no usable events: {cause}; {advice}", "fov_mm")
     outside = f"{extent.events - extent.inside:,} of {extent.events:,} {what} lie outside the field of view"
-    if extent.genuine_near + _SIGNIFICANT * extent.noise < (0.7 if has_background else 0.85) * extent.genuine:
-        account.warn(f"much of the activity is missed, and may show as false hot spots: {outside}; {advice}")
+    most_near = extent.genuine_near + _SIGNIFICANT * extent.noise
+    if most_near < (0.7 if has_background else 0.85) * extent.genuine and not _holds_body(options):
+        text = f"much of the activity is missed, and may show as false hot spots: {outside}"
+        account.find("field-too-small", text, advice)
     elif extent.inside < extent.events:
         account.note(outside)
     return options.grid()

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..backends.projection import footprint_voxels
-from ..checks.detector import FEWEST_FOR_THRESHOLD
 from ..physics.body import MATTER_PER_CM
-from ..physics.detector import threshold_for, thresholds_differ
 from ..simulation.truth import averaged
 from ..values.account import Account
 from ..values.errors import InputError
@@ -19,7 +17,6 @@ from ..values.progress import progress_bar
 from ..values.vertices import Vertices
 from . import mlem
 from .activity import Activity
-from .alignment import Simulator, aligned
 from .comparison import compare_chi2, compare_spectra
 from .field import Extent, field_of_view
 from .listmode import Gaussians, good_vertices, join_gaussians
@@ -27,39 +24,36 @@ from .map_checks import check_map, check_overlap
 from .model import Model, coarse_grid, first_models, matched, rough_model, to_simulate, with_crosstalk
 from .monte_carlo import MonteCarlo
 from .options import ImageOptions
+from .placing import with_map_in_place
 from .report import report
-from .samples import Acquired, Sample, pair_sample, triple_sample
+from .samples import Acquired, Sample, pair_sample, threshold_of, triple_sample
 from .sensitivity import sensitivity
 
 _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
-_MODEL_VISITS, _ALIGNING_VISITS = 1e10, 3e10  # about what the physical model and the alignment cost, as voxel visits
+_MODEL_VISITS = 1e10  # about what the physical model costs, as voxel visits
+_MOST_BIAS = 0.03
 _SIMULATED_PER_EVENT = {2: 0.5, 3: 1}  # by photons; pairs have less background
 _FEWEST_FOR_ROUGH_IMAGE = 200
 _PAIRS_PER_TRIPLE, _FEWEST_PAIRS = 30, 300_000  # simulated for a ratio; more would lower its error by under 1%
 
 
-def threshold_of(acquired: Acquired, options: ImageOptions, account: Account) -> float:
-    known, given = threshold_for(acquired.scanner, acquired.threshold_kev), options.threshold_kev
-    is_seen = acquired.threshold_kev is not None or acquired.reduced.singles >= FEWEST_FOR_THRESHOLD
-    if given is not None and is_seen and thresholds_differ(given, known):
-        account.warn(f"the threshold was given as {given:g} keV, but the data begin at about {known:g}; leave it out")
-    return known if given is None else threshold_for(acquired.scanner, given)
-
-
-def with_map_in_place(options: ImageOptions, acquired: Acquired, account: Account) -> ImageOptions:
-    """Once all is read. What there is to say of the map goes into the account."""
-    if (body := options.body) is None:
-        return options
-    if options.align_map:
-        if options.most_visits < _ALIGNING_VISITS:
-            raise InputError("aligning the map is more work than is allowed; use the command line", "align_map")
-        pairs = pair_sample(acquired, "align_map")
-        body = aligned(body, Simulator(pairs, acquired, threshold_of(acquired, options, account), options), account)
-    for text in body.said("notes"):
-        account.note(text)
-    for text in body.said("warnings"):
-        account.warn(text)
-    return replace(options, body=body)
+def _check_exposure(acquired: Acquired, options: ImageOptions, half_life_s: float | None, account: Account) -> None:
+    if options.seconds:
+        return
+    reduced = acquired.reduced
+    if not reduced.intervals_ps and account.has("cut-short"):
+        text = "the input was cut short, so it covers less than the duration that it states"
+        account.find("duration-in-doubt", text, "give the time that it covers with --seconds")
+    if half_life_s and reduced.clocks_overlap:
+        change = reduced.exposure_s(half_life_s) / reduced.exposure_s(half_life_s, one_after_another=True) - 1
+        if abs(change) > _MOST_BIAS:
+            account.find(
+                "clocks-overlap",
+                "the inputs' clocks cover the same times, as when each starts at zero, so the decay between them is "
+                f"unknown. If they follow each other, the activity is at least {abs(change):.0%} higher",
+                "Give them one clock that only rises; or if they have no pause between them, their total as --seconds",
+                change=change,
+            )
 
 
 def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> float:
@@ -72,7 +66,9 @@ def _per_decay(acquired: Acquired, options: ImageOptions, account: Account) -> f
     )
     half_life_s = options.half_life_s or (isotope.half_life_s if isotope else None)
     if isotope and half_life_s and abs(half_life_s / isotope.half_life_s - 1) > 0.05:
-        account.warn(f"half_life_s is taken as given, but {isotope.name}'s is {isotope.half_life_s:.5g} s")
+        text = f"half_life_s is taken as given, but {isotope.name}'s is {isotope.half_life_s:.5g} s"
+        account.find("isotope-overruled", text)
+    _check_exposure(acquired, options, half_life_s, account)
     if stated:
         rate = math.log(2) / half_life_s if half_life_s else 0
         exposure_s = -math.expm1(-rate * stated) / rate if rate else stated
@@ -160,13 +156,13 @@ class Reconstruction:
         return mlem.Likelihood(subsets, chance, model.first_guess(self.grid) if model else None, drafts)
 
     def _judge(self, model: Model) -> None:
-        """The triples' chi2 comes last, since what the other checks find can be its cause."""
+        """The map comes first and the triples' chi2 last, since what one check finds can be the next one's cause."""
         other = self.other if self.other and self.other.activity.any() else None
         pairs, triples = (model, other) if self.sample.photons == 2 else (other, model)
+        check_map(model, pairs, self.account)
         if pairs:
             compare_spectra(pairs, triples, self.account)
         report(model, self.account)
-        check_map(model, pairs, self.account)
         if triples is model:
             compare_chi2(model, self.account)
 
@@ -191,9 +187,8 @@ class Reconstruction:
             matter = averaged(self.model.monte_carlo.body.per_cm, self.model.grid, [0]) > MATTER_PER_CM
             matter_mm3 = matter.sum() * self.model.grid.voxel_mm**3
             if len(self.sample.events) < matter_mm3 / self.grid.voxel_mm**3 and not self.options.smooth_fwhm_mm:
-                account.note(
-                    "there is under one event a voxel, so single voxels are mostly noise; try --smooth-fwhm-mm"
-                )
+                text = "there is under one event a voxel, so single voxels are mostly noise"
+                account.find("noisy-voxels", text, "try --smooth-fwhm-mm")
 
     def run(self) -> tuple[Image, Activity]:
         """The image, and all the activity, within the field of view and beyond."""
@@ -248,8 +243,7 @@ def _histogram(chunks: Iterable[Gaussians], grid: Grid) -> np.ndarray:
 
 def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptions, account: Account) -> Image:
     """Where the field of view is known beforehand, the vertices far from it are not kept."""
-    for warning in options.idle():
-        account.warn(warning)
+    account.enter(*options.idle())
     given, extent = options.grid(), Extent(acquired.scanner, options.grid())
     triples = good_vertices(chunks, options.min_probability, account)
     beside = triple_sample(join_gaussians(triples), acquired) if options.photons == 2 else None
@@ -266,9 +260,9 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
     sample = pairs or triple_sample(join_gaussians(kept), acquired)
     kept.clear()
     extent.take_off(sample.accidentals)
-    options = with_map_in_place(options, acquired, account)
-    fov = field_of_view(extent, options, bool(pairs or acquired.selection or options.body), account)
+    has_background = bool(pairs or acquired.selection or options.body)
     if options.method == "histogram":
+        fov = field_of_view(extent, options, has_background, account)
         counts = _histogram([sample.events], fov) if counts is None else counts
         data = options.finish(counts.astype(np.float32), ())
         return Image(
@@ -276,7 +270,12 @@ def image_of(chunks: Iterable[Vertices], acquired: Acquired, options: ImageOptio
         )
     if not pairs and options.body is not None and acquired.reduced.pairs:
         beside = pair_sample(acquired)
-    problem = Reconstruction(sample, fov, acquired, options, account, beside)
-    image = problem.run()[0]
-    problem.report()
-    return image
+
+    def reconstructed(options: ImageOptions) -> Image:
+        fov = field_of_view(extent, options, has_background, account)
+        problem = Reconstruction(sample, fov, acquired, options, account, beside)
+        image = problem.run()[0]
+        problem.report()
+        return image
+
+    return with_map_in_place(reconstructed, acquired, options, account)

@@ -6,7 +6,7 @@ from ..physics.body import MATTER_PER_CM, Body
 from ..values.account import Account
 from ..values.errors import InputError
 from ..values.scanner import Scanner
-from ..values.volume import Volume
+from ..values.volume import MAY_BE_TURNED, Volume
 
 _MOST_REGIONS = 255
 
@@ -20,11 +20,10 @@ def placed_labels(labels: Volume, body: Body, account: Account) -> Volume:
 
     GATE's users write both NIfTI and MetaImage in scanner millimetres, though. Their voxels then run alike as they are.
     """
-    for text in labels.notes:
-        account.note(f"the map of regions {text}")
-    for text in labels.warnings:
-        account.warn(f"the map of regions {text}")
+    account.enter(*labels.findings_as("the map of regions"))
     if body.mu_map is None:
+        if labels.may_be_turned:
+            account.find("regions-in-doubt", f"the map of regions {MAY_BE_TURNED}", "save it as NIfTI")
         return labels
     as_viewed = labels.moved(np.linalg.inv(body.mu_map.frame.to_ras) @ labels.frame.to_ras)
     as_stated = labels.moved(body.placement.matrix)
@@ -33,9 +32,11 @@ def placed_labels(labels: Volume, body: Body, account: Account) -> Volume:
         return as_viewed
     if _run_alike(as_stated, body.mu_map):
         return as_stated
-    account.warn(
+    account.find(
+        "regions-in-doubt",
         "the regions and the body's map are in formats of which one counts in RAS and the other in LPS. The regions "
-        "are laid where a viewer shows them; if both are in scanner millimetres, save them in one format"
+        "are laid where a viewer shows them",
+        "if both are in scanner millimetres, save them in one format",
     )
     return as_viewed
 
@@ -68,5 +69,5 @@ def checked_labels(
     if calibrate and calibrate[0] not in usable:
         raise InputError(f"{labels.where}: region {calibrate[0]}, to calibrate by, does not lie {where}", "calibrate")
     if lost := [str(label) for label in named if label not in usable]:
-        account.warn(f"these regions do not lie {where}: {', '.join(lost)}. {advice}")
+        account.find("regions-outside", f"these regions do not lie {where}: {', '.join(lost)}", advice)
     return named

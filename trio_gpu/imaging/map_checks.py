@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -12,6 +12,7 @@ from ..physics.bore import placing_advice
 from ..physics.mu_map import WATER_PER_CM, typical_per_cm
 from ..values.account import Account
 from ..values.errors import InputError
+from ..values.findings import Finding
 from ..values.placement import Placement
 from ..values.scanner import Scanner
 from .consistency import Mixture, Rival, Verdict, leaning, mirrorings, mixture_of
@@ -28,6 +29,7 @@ _LEAST_EFFECT = 0.02  # the root mean square by which a fault changes the share 
 _LEAST_SHIFT_MM, _LEAST_SCALING, _LEANS = 3.0, 0.2, 0.3
 _SOFTER_PER_CM = 0.125  # water has 0.154 at 140 keV, and 0.19 at a CT's 70
 _BEYOND_SIDES_MM = 30.0
+_EXTEND = "give a map that covers the body wherever the scanner sees it"
 _SHARP_MM, _BLURRED_MM, _MOST_SWELLING = 4.0, 12.0, 3.0
 
 
@@ -82,7 +84,7 @@ def _cuts(body: Body, scanner: Scanner) -> Iterator[tuple[str, list[tuple[int, i
 
 @dataclass(frozen=True)
 class _Trial:
-    """Each method tries one kind of fault, and gives its gain in log-likelihood and its words if the pairs show it."""
+    """Each method tries one kind of fault. If the pairs show it, it gives the gain in log-likelihood and a finding."""
 
     body: Body
     mixture: Mixture
@@ -94,7 +96,7 @@ class _Trial:
     def _rival(self, axes: np.ndarray | None = None) -> Rival:
         return Rival(self.mixture, self.projections, np.eye(3) if axes is None else axes)
 
-    def _mirrored(self, shifted: Verdict) -> Iterator[tuple[float, str]]:
+    def _mirrored(self, shifted: Verdict) -> Iterator[tuple[float, Finding]]:
         centre_mm, gains = self.projections.centre_of_mass_mm, []
         for axes in mirrorings()[1:]:
             tried = Placement(axes, shifted.placement.shift_mm + centre_mm - axes @ centre_mm)
@@ -107,34 +109,37 @@ class _Trial:
         if lean.value > _LEANS and self._shows(gain := (lean.value / lean.error) ** 2 / 2):
             is_lps = found.placement.axes_text == "-x,-y,z"
             cause = "turned by 180°, as between LPS and RAS" if is_lps else "mirrored or turned"
-            yield shifted.gain + gain, f"seems {cause}; it fits better with {self._flags(found)}"
+            yield shifted.gain + gain, Finding("misplaced-map", f"seems {cause}", self._better_with(found))
 
-    def _flags(self, verdict: Verdict) -> str:
-        return verdict.placement.after(self.body.placement).flags
+    def _better_with(self, verdict: Verdict) -> str:
+        return f"it fits better with {verdict.placement.after(self.body.placement).flags}"
 
-    def misplaced(self) -> Iterator[tuple[float, str]]:
+    def misplaced(self) -> Iterator[tuple[float, Finding]]:
         shifted = self._rival().best(np.zeros(3))
         if self._shows(shifted.gain) and (mm := np.linalg.norm(shifted.placement.shift_mm)) > _LEAST_SHIFT_MM:
-            yield shifted.gain, f"seems shifted by {mm:.0f} mm or more; it fits better with {self._flags(shifted)}"
+            text = f"seems shifted by {mm:.0f} mm or more"
+            yield shifted.gain, Finding("misplaced-map", text, self._better_with(shifted), {"shift_mm": float(mm)})
         yield from self._mirrored(shifted)
 
-    def scaled(self) -> Iterator[tuple[float, str]]:
+    def scaled(self) -> Iterator[tuple[float, Finding]]:
         assert self.body.mu_map is not None
         found, typical = self._rival().best(np.zeros(3), shifts=False, scales=True), typical_per_cm(self.body.mu_map)
         if self._shows(found.gain) and abs(found.scale - 1) > _LEAST_SCALING:
             cause = "be for another energy than 511 keV" if found.scale < 1 else "be too thin, or to lack matter"
             evidence = f"its typical value is {typical:.3f}/cm, and the pairs show {found.scale:.2f} times that"
-            yield found.gain, f"seems to {cause}: {evidence}"
+            advice = "give the mu-map at 511 keV, or the CT itself with --ct"
+            yield found.gain, Finding("map-values", f"seems to {cause}: {evidence}", advice, {"scale": found.scale})
 
-    def cut_off(self, scanner: Scanner) -> Iterator[tuple[float, str]]:
+    def cut_off(self, scanner: Scanner) -> Iterator[tuple[float, Finding]]:
         for place, faces, length_mm in _cuts(self.body, scanner):
             longer = Projections(continued(self.body, faces, length_mm), self.mixture.steepest)
             if self._shows(gain := Rival(self.mixture, longer, np.eye(3)).gain_at(np.zeros(3))):
-                yield gain, f"seems cut off within the body: it ends at {place}, but the pairs show matter beyond"
+                text = f"seems cut off within the body: it ends at {place}, but the pairs show matter beyond"
+                yield gain, Finding("map-cut-off", text, _EXTEND)
 
 
 def _advice(model: Model) -> str:
-    return "; is it this scan's map?" if model.monte_carlo.options.align_map else "; --align-map finds its place"
+    return "is it this scan's map?" if model.monte_carlo.options.align_map else "--align-map finds its place"
 
 
 def _is_pointlike(pairs: Model) -> bool:
@@ -146,8 +151,8 @@ def _is_pointlike(pairs: Model) -> bool:
     return filled_mm3(blurred, pairs.grid) > _MOST_SWELLING * filled_mm3(sharp, pairs.grid)
 
 
-def _fault(pairs: Model, account: Account) -> str | None:
-    """The one that explains the pairs best: "" for none, and None if they are too few to tell."""
+def _faults(pairs: Model, account: Account) -> list[Finding] | None:
+    """Return those that the pairs show, the one that explains them best first; or None if they are too few to tell."""
     body, mixture = pairs.monte_carlo.body, mixture_of(pairs, _MOST_PAIRS)
     if len(mixture.cell) < _FEWEST_PAIRS:
         return None
@@ -155,37 +160,43 @@ def _fault(pairs: Model, account: Account) -> str | None:
     trial = _Trial(body, mixture.under(projections), projections)
     if len(trial.mixture.cell) < _FEWEST_PAIRS:
         return None
-    faults = [(gain, text + _advice(pairs)) for gain, text in trial.misplaced()]
+    faults = [(gain, replace(fault, advice=f"{fault.advice}; {_advice(pairs)}")) for gain, fault in trial.misplaced()]
     faults += trial.cut_off(pairs.monte_carlo.acquired.scanner)
     if _is_pointlike(pairs):
         account.note("the image is one of points or lines, so the pairs cannot check the mu-map's values")
     else:
         faults += trial.scaled()
-    return max(faults, default=(0, ""))[1]
+    return [fault for _, fault in sorted(faults, key=lambda each: -each[0])]
 
 
-def _suspicion(body: Body, scanner: Scanner) -> str:
+def _suspicions(body: Body, scanner: Scanner) -> Iterator[Finding]:
     """From the map alone. A phantom's mu-map may well end where the phantom does, but a CT seldom."""
     assert body.mu_map is not None
     if not body.is_ct and (typical := typical_per_cm(body.mu_map)) > _SOFTER_PER_CM:
-        return f"may be for another energy: its typical value is {typical:.3f}/cm, and water's is {WATER_PER_CM}"
-    places = [place for place, _, _ in _cuts(body, scanner) if body.is_ct and "z" in place]
-    return f"may be cut off within the body, since it ends in matter at {places[-1]}" if places else ""
+        text = f"may be for another energy: its typical value is {typical:.3f}/cm, and water's is {WATER_PER_CM}"
+        yield Finding("map-values", text, "give the mu-map at 511 keV, or the singles, whose pairs can check it")
+    if places := [place for place, _, _ in _cuts(body, scanner) if body.is_ct and "z" in place]:
+        text = f"may be cut off within the body, since it ends in matter at {places[-1]}"
+        yield Finding("map-cut-off", text, _EXTEND)
 
 
 def check_map(model: Model, pairs: Model | None, account: Account) -> None:
     """Wrong times also put events outside the body, and the map is then not to blame."""
     body = model.monte_carlo.body
-    if body.mu_map is None or account.needs_calibration:
+    if body.mu_map is None or account.has("uncalibrated", "far-from-calibrated"):
         return
-    if (fault := _fault(pairs, account) if pairs else None) is None:
-        account.note("without enough pairs, the mu-map is checked only by its values and the activity's outline")
-        fault = _suspicion(body, model.monte_carlo.acquired.scanner)
+    if (faults := _faults(pairs, account) if pairs else None) is None:
+        text = "without enough pairs, the mu-map is checked only by its values and the activity's outline"
+        account.find("map-unchecked", text)
+        faults = list(_suspicions(body, model.monte_carlo.acquired.scanner))
     if share := _outside_share(model):
-        account.warn(
+        outside = (
             f"about {share:.0%} of the {NAMES[model.sample.photons]} come from activity outside the body of the "
-            "mu-map, as when it is shifted, mirrored or cut off. "
-            + (f"It {fault}" if fault else f"See its outline in the picture{_advice(model)}")
+            "mu-map, as when it is shifted, mirrored or cut off"
         )
-    elif fault:
-        account.warn(f"the mu-map {fault}")
+        if faults:
+            account.enter(faults[0].of(f"{outside}. It"))
+        else:
+            account.find("misplaced-map", outside, _advice(model), outside_share=share)
+    elif faults:
+        account.enter(faults[0].of("the mu-map"))

@@ -13,7 +13,9 @@ from ..fit.probability import chi2_limit
 from ..physics.body import Body
 from ..physics.detector import check_threshold
 from ..values.checks import number_within, one_of, whole_number
+from ..values.codes import Results
 from ..values.errors import InputError
+from ..values.findings import Finding
 from ..values.grid import Grid
 from ..values.image import Image
 from ..values.pairs import DEFAULT_MOST_PAIRS
@@ -25,6 +27,7 @@ from ..values.threads import core_count, map_in_order
 _T = TypeVar("_T")
 IMAGE_METHODS = ("mlem", "histogram")
 DEFAULT_PRIOR_STRENGTH = 0.08
+_AROUND_A_CENTRE_MM = (200, 200, 200)
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,8 @@ class ImageOptions:
 
     method: str = "mlem"
     voxel_mm: float = 2.0
-    fov_mm: Sequence[float] | str = (200, 200, 200)
-    centre_mm: Sequence[float] = (0, 0, 0)
+    fov_mm: Sequence[float] | str | None = None  # "auto", or 200 mm each way if a centre is given
+    centre_mm: Sequence[float] | None = None
     iterations: int = 20
     subsets: int = 1
     smooth_fwhm_mm: float = 0.0
@@ -83,7 +86,22 @@ class ImageOptions:
 
     @property
     def fits_field(self) -> bool:
+        if self.fov_mm is None:
+            return self.centre_mm is None
         return isinstance(self.fov_mm, str) and self.fov_mm == "auto"
+
+    def results(self, is_ratio: bool = False) -> Results:
+        """Return the kinds of result that these options make."""
+        made = Results.VERTICES
+        if self.method == "mlem":
+            made |= Results.MLEM
+        if self.body is not None:
+            made |= Results.CORRECTED
+            if is_ratio or self.photons == 3:
+                made |= Results.TRIPLE_COUNTS
+            if not is_ratio:
+                made |= Results.ACTIVITY | (Results.PAIR_ACTIVITY if self.photons == 2 else Results.NONE)
+        return made | Results.BQ_PER_ML if self.bq_per_ml else made
 
     @property
     def strength(self) -> float:
@@ -93,13 +111,15 @@ class ImageOptions:
 
     def grid(self) -> Grid:
         """One voxel, while the field is still to be fitted."""
-        return Grid.covering([self.voxel_mm] * 3 if self.fits_field else self.fov_mm, self.voxel_mm, self.centre_mm)  # type: ignore[arg-type]
+        size_mm: Any = _AROUND_A_CENTRE_MM if self.fov_mm is None else self.fov_mm
+        centre_mm = (0, 0, 0) if self.centre_mm is None else self.centre_mm
+        return Grid.covering([self.voxel_mm] * 3 if self.fits_field else size_mm, self.voxel_mm, centre_mm)
 
     def volumes(self) -> int:
         return 7 + min(self.threads or core_count(), 8) if self.method == "mlem" else 4
 
-    def idle(self) -> list[str]:
-        """A warning for each option that was set and has no effect."""
+    def idle(self) -> list[Finding]:
+        """Return a finding for each option that was set and has no effect."""
         of_mlem = ("iterations", "subsets", "prior_strength", "threshold_kev", "callback")
         unused = dict.fromkeys(of_mlem, "on a histogram") if self.method == "histogram" else {}
         unused |= {} if self.bq_per_ml else dict.fromkeys(("seconds", "half_life_s"), "without bq_per_ml")
@@ -107,9 +127,9 @@ class ImageOptions:
         unused |= {"most_pairs": "on triples"} if self.photons == 3 and self.most_pairs != DEFAULT_MOST_PAIRS else {}
         changed = [name for name in unused if getattr(self, name) != getattr(ImageOptions, name)]
         found = [f"{name} has no effect {unused[name]}" for name in changed]
-        if self.fits_field and np.any(np.asarray(self.centre_mm, float)):
+        if self.fits_field and self.centre_mm is not None and np.any(np.asarray(self.centre_mm, float)):
             found.append("centre_mm has no effect when the field of view is fitted to the data")
-        return found
+        return [Finding("idle-option", text) for text in found]
 
     def finish(self, volume: np.ndarray, crop: tuple[slice, ...]) -> np.ndarray:
         """Smooth a (z, y, x) volume, and cut the field of view out of it as (x, y, z)."""

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -15,18 +16,20 @@ from ..values.volume import Volume
 from .activity import Activity
 from .comparison import compare_chi2
 from .field import Extent, field_of_view
-from .images import Reconstruction, with_map_in_place
+from .images import Reconstruction
 from .labels import checked_labels, placed_labels
 from .lattice import in_window, resampled
 from .listmode import good_vertices, join_gaussians
 from .model import SIMULATED_PER_EVENT, Model, to_simulate, with_crosstalk, with_simulation
 from .options import ImageOptions
+from .placing import with_map_in_place
 from .ratio_map import FEWEST_TRIPLES, ratio_map
 from .regions import RegionFit, region_ratios
 from .report import report_backgrounds
-from .samples import Acquired, pair_sample, triple_sample
+from .samples import Acquired, Sample, pair_sample, triple_sample
 
 MAP_SHIFT_MM = 2.0
+_MOST_FACTOR = 2.0  # by which a known fraction may differ from the measured one; no scanner's model is further off
 _REFERENCE_SIGMA_MM, _SIGNIFICANT = 10.0, 4.0
 
 
@@ -72,7 +75,13 @@ def _calibrated(fit: RegionFit, k: int, fraction: float, label: int, account: Ac
     if not 0 < error < 1 / 3:
         raise InputError(f"region {label} has too few triples to calibrate by", "calibrate")
     factor = fraction / (1 - fraction) / fit.ratio[k]
-    account.note(f"region {label} scales every ratio by {factor:.3f} ± {error:.1%}; the voxels' errors leave that out")
+    text = f"region {label} scales every ratio by {factor:.3f} ± {error:.1%}"
+    if abs(math.log(factor)) > math.log(_MOST_FACTOR) + 3 * error:
+        measured = fit.ratio[k] / (1 + fit.ratio[k])
+        text += f": it is given as {fraction:.4%}, but measures {measured:.4%}"
+        account.find("calibration-factor", text, f"check the label, and write a percentage as {label}=0.52%")
+    else:
+        account.find("scaled-by-region", text, "the voxels' errors leave that out", factor=factor, error=error)
     slope = np.eye(len(fit.ratio))
     slope[:, k] -= np.nan_to_num(fit.ratio) / fit.ratio[k]
     covariance = factor**2 * slope @ fit.covariance @ slope.T
@@ -113,9 +122,20 @@ def ratio_of(
 ) -> Ratio:
     """`options.smooth_fwhm_mm` is the map's window. The two-photon image is smoothed only as it is given back."""
     if not options.align_map:
-        _regions_on_body(labels, calibrate, options, acquired, Account())  # to refuse them before the events are read
+        _regions_on_body(labels, calibrate, options, acquired, account.on_trial())  # before events are read
     sample = triple_sample(join_gaussians(good_vertices(chunks, options.min_probability, account)), acquired)
-    options = with_map_in_place(options, acquired, account)
+    fitted = partial(_fitted, sample, acquired, account, labels, calibrate)
+    return with_map_in_place(fitted, acquired, options, account)
+
+
+def _fitted(
+    sample: Sample,
+    acquired: Acquired,
+    account: Account,
+    labels: Volume | None,
+    calibrate: tuple[int, float] | None,
+    options: ImageOptions,
+) -> Ratio:
     labels, named = _regions_on_body(labels, calibrate, options, acquired, account)
     pair_events = pair_sample(acquired, threads=options.threads or core_count())
     extent = Extent(acquired.scanner, options.grid())
@@ -143,7 +163,8 @@ def ratio_of(
 
     ratio, sigma = ratio_map(triples, pairs, two_photon, reference, activity, fov, options.smooth_fwhm_mm)
     if np.isnan(ratio).all():
-        account.warn(f"{len(sample.events):,} triples are too few for a map, which is all NaN; widen --smooth-fwhm-mm")
+        text = f"{len(sample.events):,} triples are too few for a map, which is all NaN"
+        account.find("too-few-triples", text, "widen --smooth-fwhm-mm")
     fraction, sigma = _as_fraction(factor * ratio, factor * sigma)
     as_map = dataclasses.replace(activity, method="ratio", events_used=len(sample.events), photons=3)
     fraction_map = dataclasses.replace(as_map, data=fraction.astype(np.float32), unit="three-photon fraction")

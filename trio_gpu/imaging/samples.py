@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..checks.detector import FEWEST_FOR_THRESHOLD
 from ..fit.probability import chi2_limit
+from ..physics.detector import threshold_for, thresholds_differ
+from ..values.account import Account
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.isotopes import Isotope
@@ -13,6 +16,7 @@ from ..values.pairs import ReducedScan, added, join_pairs
 from ..values.scanner import Scanner
 from ..values.selection import Selection
 from .listmode import Gaussians, Term, measured, pair_gaussians
+from .options import ImageOptions
 
 NAMES = {2: "pairs", 3: "triples"}
 
@@ -41,6 +45,16 @@ class Sample:
 
     def count(self, grid: Grid) -> int:
         return int(grid.holds(self.events.position_mm).sum())
+
+
+def threshold_of(acquired: Acquired, options: ImageOptions, account: Account) -> float:
+    """Return the least energy of a hit in keV: as the options give it, or else as the data do."""
+    known, given = threshold_for(acquired.scanner, acquired.threshold_kev), options.threshold_kev
+    is_seen = acquired.threshold_kev is not None or acquired.reduced.singles >= FEWEST_FOR_THRESHOLD
+    if given is not None and is_seen and thresholds_differ(given, known):
+        text = f"the threshold was given as {given:g} keV, but the data begin at about {known:g}"
+        account.find("wrong-threshold", text, "leave it out")
+    return known if given is None else threshold_for(acquired.scanner, given)
 
 
 def bystander_survival(acquired: Acquired) -> float:

@@ -26,6 +26,8 @@ from ..values.errors import InputError
 from ..values.events import Events, split
 from ..values.hits import HitKind, Hits, from_columns
 from ..values.scanner import Scanner
+from ..values.scanner_values import given_or_recorded
+from ..values.stored_findings import as_stored
 from .pipes import Pipe, is_pipe
 
 
@@ -166,8 +168,9 @@ class Opener:
         where = str(given.path)
         match content := given.content:
             case Events():
-                known = {"threshold_kev": content.threshold_kev, "warnings": list(content.warnings)}
-                return [_events_source(content, Origin(where, "", self.scanner or content.scanner, known))]
+                known = {"threshold_kev": content.threshold_kev} | as_stored(content.findings)
+                scanner = given_or_recorded(self.scanner, content.scanner)
+                return [_events_source(content, Origin(where, "", scanner, known))]
             case Table():
                 return table_sources([content], where, self.scanner, self.options, account, self.limits)
             case Snapshot():
@@ -182,7 +185,8 @@ class Opener:
             case None | Path() | Pipe():
                 path = (content.whole if isinstance(content, Pipe) else content) or given.path
                 return self._in_file(stack.enter_context(path.open("rb")), where, account, stack)
-        return [_scan_source(content, Origin(where, "", self.scanner or content.scanner, content.metadata))]
+        scanner = given_or_recorded(self.scanner, content.scanner)
+        return [_scan_source(content, Origin(where, "", scanner, content.metadata))]
 
     @contextmanager
     def sources(self, given: Input, account: Account) -> Iterator[list[Source]]:

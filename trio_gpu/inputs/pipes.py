@@ -68,7 +68,9 @@ def parts_of(file: IO[bytes], idle_seconds: float = 0) -> Iterator[bytes]:
 
 def warn_of_rest(cutter: Cutter, account: Account) -> None:
     if rest := cutter.taken():
-        account.warn(f"{cutter.where}: it was cut short, and its last {len(rest):,} bytes could not be read")
+        account.find(
+            "cut-short", f"{cutter.where}: it was cut short, and its last {len(rest):,} bytes could not be read"
+        )
 
 
 class Pipe:

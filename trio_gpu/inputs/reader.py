@@ -13,12 +13,12 @@ from ..formats.options import ReadOptions
 from ..formats.producers.sources import Clock, HitSource, VertexSource
 from ..physics.detector import default_window_ps
 from ..values.account import Account
+from ..values.codes import Results
 from ..values.errors import InputError
 from ..values.events import Events
-from ..values.presets import PRESETS
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
-from ..values.scanner_values import ScannerLike, as_scanner
+from ..values.scanner_values import DEFAULT_SCANNER, ScannerLike, as_scanner, assumptions
 from .opening import Input, Opener, inputs_of
 from .runs import Dataset, Run, check_crystal_ids, datasets_of, in_long_blocks, runs_of, without_ids
 from .survey import Span, Survey, follows, rows_to_hold, surveyed, whole_span
@@ -30,14 +30,16 @@ class OpenRun(NamedTuple):
 
 
 class Reader(Conditions):
-    def __init__(self, inputs: list[Input], opener: Opener, default: Scanner = PRESETS["quadra"]) -> None:
+    def __init__(self, inputs: list[Input], opener: Opener, default: Scanner = DEFAULT_SCANNER) -> None:
         self.inputs, self._opener, self._default, account = inputs, opener, default, Account()
+        account.hide_folders_of(each.path for each in inputs)
         self._datasets = datasets_of(inputs[0], opener, default, account, alone=len(inputs) == 1)
         self.first, self._of_first_input = self._datasets[0], len(self._datasets)
         origin = self.first.origin
         super().__init__(origin.scanner or default, opener.options, origin.metadata, origin.no_energies, account)
         self.duration_s = self.duration_s if len(inputs) == 1 else None
         self.holds_vertices, self.knows_scanner = self.first.holds is VertexSource, origin.scanner is not None
+        self.is_given_scanner = opener.scanner is not None
         self.ignores_ids = False  # a caller who needs singles in time order, though they have event ids, sets this
         self.on_progress: Callable[[float], None] = lambda _: None  # hears of each stretch of bytes read
         self._surveys: dict[Dataset, Survey] = {}
@@ -53,6 +55,10 @@ class Reader(Conditions):
         cls, body: bytes | Events, scanner: Scanner | None, default: Scanner, options: ReadOptions, limits: Limits
     ) -> "Reader":
         return cls([Input(Path("body"), body)], Opener(scanner, options, limits), default)
+
+    def guard(self, results: Results) -> None:
+        """From now on, refuse a finding that would spoil these results, unless the options accept it."""
+        self.account.guard(results, self.options.accept)
 
     @property
     def paths(self) -> list[Path]:
@@ -70,6 +76,7 @@ class Reader(Conditions):
             raise InputError(f"{path}: it holds events, but {first} holds vertices; give one kind")
         if origin.no_energies and not self.no_energies:
             raise InputError(f"{origin.no_energies}, though {first} has energies")
+        self.account.enter(*assumptions(origin.scanner or self.scanner))
         self.take_metadata(str(path), origin.metadata)
 
     def _clock(self, dataset: Dataset) -> Iterator[Clock]:
@@ -159,7 +166,7 @@ class Reader(Conditions):
 
     def warn_of_idle_options(self) -> None:
         kinds, options = [each.kind for each in self._datasets if each.kind], self.options
-        heeded = {"columns", "isotope", "smear", "energy_window_kev"}
+        heeded = {"accept", "columns", "isotope", "smear", "energy_window_kev"}
         heeded = heeded.union(*(each.origin.heeds for each in self._datasets))
         heeded |= {"seed"} if options.smear or self.as_measured else set()
         heeded |= {"ids"} if len(kinds) > 1 or options.ids == "per-file" else set()
@@ -168,7 +175,7 @@ class Reader(Conditions):
             heeded -= {"smear", "energy_window_kev"}
         for name, default in vars(ReadOptions()).items():
             if name not in heeded and getattr(options, name) not in (default, [], ""):
-                self.account.warn(f"--{name.replace('_', '-')} has no effect on this input")
+                self.account.find("idle-option", f"--{name.replace('_', '-')} has no effect on this input")
 
     def require_triples(self) -> None:
         if not self.account.triples:

@@ -129,14 +129,15 @@ def _without_repeats(datasets: list[Dataset], ids: str, window_ps: float, accoun
         if other in dropped or (ids == "per-file" and not one_file):
             continue
         if kept_kind.stage != other_kind.stage:
-            account.warn(f"{both}, so only the first was read")
+            account.find("same-decays", f"{both}, so only the first was read")
             dropped.add(other)
         elif kept_kind.stage != Stage.SINGLES and not overlap.are_copies(kept_sample, other_sample):
             continue  # the steps of one photon can lie in two detectors
         elif one_file:
             raise InputError(f"{both}, as the stages of a digitizer do; pick one with --tree", "tree")
         elif overlap.are_copies(kept_sample, other_sample):
-            account.warn(f"{both}: they begin with the very same hits, and both were read, so those count twice")
+            text = f"{both}: they begin with the very same hits, as a file and its copy do, so those count twice"
+            account.find("duplicate-input", text, "give only one")
         else:
             raise InputError(f"{both}, as the stages of a digitizer do; give only one, or pass --ids per-file", "ids")
     return [dataset for dataset in datasets if dataset not in dropped]

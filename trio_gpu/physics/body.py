@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..values.errors import InputError
+from ..values.findings import Finding
 from ..values.placement import Placement
 from ..values.volume import Volume
 from .ct import mu_of_ct
@@ -52,9 +53,10 @@ class Body:
         assert self.mu_map is not None
         return replace(self.with_map(self.mu_map.moved(by.matrix)), placement=by.after(self.placement))
 
-    def said(self, kind: str) -> list[str]:
-        """The map's "notes" or "warnings"."""
-        return [f"the {'CT' if self.is_ct else 'mu-map'} {text}" for text in getattr(self.mu_map, kind, ())]
+    @property
+    def findings(self) -> list[Finding]:
+        """What there is to say of its map."""
+        return self.mu_map.findings_as("the CT" if self.is_ct else "the mu-map") if self.mu_map else []
 
 
 AIR = Body()

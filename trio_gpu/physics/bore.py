@@ -59,8 +59,9 @@ def _within_bore(body: Body, scanner: Scanner) -> Body:
     if trimmed.mu_map is None or share > _MOST_DROPPED:
         return body
     text = f"has {share:.1%} of its matter beyond the bore, which is left out. Is it shifted, or is that a couch?"
-    mu_map = trimmed.mu_map.warned(text) if share > 0.002 else trimmed.mu_map.noted("is cut to the bore's width")
-    return replace(trimmed, mu_map=mu_map)
+    if share > 0.002:
+        return replace(trimmed, mu_map=trimmed.mu_map.with_finding("map-beyond-bore", text))
+    return replace(trimmed, mu_map=trimmed.mu_map.noted("is cut to the bore's width"))
 
 
 def placing_advice(body: Body, centre_mm: np.ndarray) -> str:

@@ -86,9 +86,10 @@ def _without_fill(ct: Volume) -> Volume:
         return ct
     data = ct.data.copy()
     _slices(ct, data)[is_fill] = AIR_HU
-    return replace(ct, data=data).warned(
+    return replace(ct, data=data).with_finding(
+        "map-fill",
         f"is filled with exactly {fill_hu:g} HU from its edges inward, over {is_fill.mean():.0%} of its voxels, as by "
-        "resampling. That fill is taken as air"
+        "resampling. That fill is taken as air",
     )
 
 
@@ -108,10 +109,14 @@ def mu_of_ct(ct: Volume) -> Volume:
 
     found = replace(ct, data=mu).noted(f"is converted for {kvp:g} kVp" + ", since it states none" * (ct.kvp is None))
     if not _KVP[0] <= kvp <= _KVP[-1]:
-        found = found.warned(f"was taken at {kvp:g} kVp, but its conversion is known only from 80 to 140")
+        found = found.with_finding(
+            "ct-voltage", f"was taken at {kvp:g} kVp, but its conversion is known only from 80 to 140"
+        )
     if (metal_ml := np.count_nonzero(ct.data > _METAL_HU) * ct.voxel_ml) > _METAL_ML:
-        found = found.warned(
+        found = found.with_finding(
+            "ct-metal",
             f"has {metal_ml:.2g} mL of metal, above {_METAL_HU} HU, where Hounsfield units do not tell mu. It is taken "
-            f"as at most titanium, {_TITANIUM_PER_CM}/cm; for steel or gold, give a mu-map"
+            f"as at most titanium, {_TITANIUM_PER_CM}/cm",
+            "for steel or gold, give a mu-map",
         )
     return found

@@ -31,7 +31,8 @@ def checked_mu_map(given: Volume) -> Volume:
     typical = typical_per_cm(given) if most > 0 else WATER_PER_CM
     if _CONSOLE_TISSUE[0] < typical < _CONSOLE_TISSUE[1] and np.mean(given.data == 0) > 0.1:
         mended = replace(given, data=given.data / np.float32(_CONSOLE_FACTOR))
-        return checked_mu_map(mended.warned(f"has the typical value {typical:.0f}, and is taken as 1/cm times 10,000"))
+        text = f"has the typical value {typical:.0f}, and is taken as 1/cm times 10,000"
+        return checked_mu_map(mended.with_finding("map-unit", text))
     if not _USUAL_PER_CM[0] < typical < _USUAL_PER_CM[1]:
         guess = next(unit for below, unit in _GUESSES.items() if typical <= below)
         raise InputError(

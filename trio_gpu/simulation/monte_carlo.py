@@ -19,7 +19,7 @@ from ..values.events import TRUTH, Events, Kind, concatenate
 from ..values.geometry.ring import Ring
 from ..values.progress import checkpoint
 from ..values.scanner import Scanner
-from ..values.scanner_values import ScannerLike, as_scanner
+from ..values.scanner_values import ScannerLike, as_scanner, assuming
 from .registration import in_crystals, in_ring
 from .sources import Point, Source
 from .triples import emit
@@ -124,7 +124,7 @@ def simulate_chunks(
     `accidental`, `two_photon` and `scattered` are the shares of each background among the `n`.
     `backend` follows the photons through a scanner of real crystals; a gapless ring needs none.
     """
-    n, scanner = whole_number("n", n, 0), as_scanner(scanner)
+    n, scanner = whole_number("n", n, 0), assuming(as_scanner(scanner), ())
     one_of("backend", backend, backends.NAMES)
     sources = checked_sources(source, scanner)
     threshold_kev = detector.threshold_for(scanner, threshold_kev)

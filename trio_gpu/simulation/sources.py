@@ -11,6 +11,7 @@ import numpy as np
 
 from ..physics.decay import isotropic
 from ..values.errors import InputError, InputWarning
+from ..values.findings import warnings_in
 
 XYZ = tuple[float, float, float]
 
@@ -170,8 +171,8 @@ class ActivityMap:
         from ..formats.volumes import read_volume  # late import: a public class that takes a path
 
         self._map = read_volume(path, "an activity map", "source")
-        for text in self._map.warnings:
-            warnings.warn(f"the activity map {text}", InputWarning, stacklevel=2)
+        for text in warnings_in(self._map.findings_as("the activity map")):
+            warnings.warn(text, InputWarning, stacklevel=2)
         volume, self._affine = self._map.data, self._map.affine
         if not (np.isfinite(volume).all() and volume.min() >= 0 and volume.max() > 0):
             raise InputError(f"{path}: activities must be finite, not negative, and not all zero", "source")

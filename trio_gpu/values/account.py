@@ -1,17 +1,22 @@
 """What a run read, left out and found."""
 
+import os
+import re
 from collections import Counter
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .codes import OF_THE_SCANNER, Results
 from .events import Events
+from .findings import Accept, Finding, accepted_codes, passed, warnings_in
+from .stored_findings import findings_in
 from .vertices import Vertices
 
 CHI2_EDGES = np.linspace(0, 20, 41)
-SCANNER_NOTE = "the scanner: "  # begins a note on what was inferred of it
-CALIBRATE = "run trio calibrate"  # stands in each warning of a scanner that needs it
 _CUT_FLOW = ("prompt_photon", "split_photon", "times_apart", "pair_with_stray", "spurious", "in_crystal")
 
 
@@ -19,20 +24,19 @@ _CUT_FLOW = ("prompt_photon", "split_photon", "times_apart", "pair_with_stray", 
 class Account:
     """`left_out` counts rows by reason, and `statuses` counts vertices by name.
 
-    `rows_used` went into triples: with `left_out`, they add up to `rows_read`. `warnings` are those of the
-    `notes` that say that something looks wrong. `chi2_counts` is a histogram in steps of 0.5, whose last
-    bin holds all from 20 on. The fields from `singles` on are the sorter's: `rejected` counts its candidates
-    by the first rule that they broke, and `accidentals` is the delayed windows' estimate among the good triples.
+    `rows_used` went into triples: with `left_out`, they add up to `rows_read`. `findings` is all that the checks found.
+    `chi2_counts` is a histogram in steps of 0.5, whose last bin holds all from 20 on. The fields from `singles` on are
+    the sorter's: `rejected` counts its candidates by the first rule that they broke, and `accidentals` is the delayed
+    windows' estimate among the good triples.
     """
 
     rows_read: int = 0
     triples: int = 0
     left_out: Counter[str] = field(default_factory=Counter)
     statuses: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     error_sum_mm: float = 0.0
     with_truth: int = 0
-    warnings: list[str] = field(default_factory=list)
     rows_used: int = 0
     chi2_counts: list[int] = field(default_factory=lambda: [0] * len(CHI2_EDGES))
     singles: int = 0
@@ -42,9 +46,36 @@ class Account:
     pairs: int = 0
     delayed_pairs: int = 0
 
+    def __post_init__(self) -> None:
+        self._results, self._accept = Results.NONE, frozenset[str]()
+        self._folders: re.Pattern[str] | None = None
+
     @property
     def KEPT(self) -> tuple[str, ...]:
-        return tuple(each.name for each in fields(self))
+        return (*(each.name for each in fields(self) if each.name != "findings"), "_findings")
+
+    @property
+    def _findings(self) -> list[dict[str, Any]]:
+        return [finding.stored() for finding in self.findings]
+
+    @_findings.setter
+    def _findings(self, stored: list[dict[str, Any]]) -> None:
+        self.findings = list(findings_in({"findings": stored}))
+
+    def stored(self) -> dict[str, Any]:
+        """Return its fields as JSON can hold them, and its `notes` and `warnings`."""
+        counts = {each.name: getattr(self, each.name) for each in fields(self)}
+        return counts | {"findings": self._findings, "notes": self.notes, "warnings": self.warnings}
+
+    @property
+    def warnings(self) -> list[str]:
+        """The findings that say that something looks wrong, as sentences."""
+        return list(warnings_in(self.findings))
+
+    @property
+    def notes(self) -> list[str]:
+        """All the findings, as sentences."""
+        return list(map(str, self.findings))
 
     @property
     def mean_error_mm(self) -> float | None:
@@ -62,22 +93,43 @@ class Account:
         """The sorter's rejections, in the order of its rules."""
         return {name: self.rejected[name] for name in (*_CUT_FLOW, *sorted(self.rejected)) if self.singles}
 
-    @property
-    def needs_calibration(self) -> bool:
-        return any(CALIBRATE in text for text in self.warnings)
-
     def leave_out(self, reason: str, rows: Any) -> None:
         if rows:
             self.left_out[reason] += int(rows)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def guard(self, results: Results, accept: Accept = ()) -> None:
+        """From now on, raise `RefusedError` for a finding that would spoil these results, or has already."""
+        self._results, self._accept = self._results | results, self._accept | accepted_codes(accept)
+        self.findings[:] = [passed(finding, self._results, self._accept) for finding in self.findings]
 
-    def warn(self, text: str) -> None:
-        self.note(text)
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def on_trial(self) -> "Account":
+        """Return an empty account that refuses what this one would, for a check that is made again later."""
+        trial = Account()
+        trial.guard(self._results, sorted(self._accept))
+        return trial
+
+    def hide_folders_of(self, paths: Iterable[Path]) -> None:
+        """Findings are stored with results, and a folder may bear a patient's name."""
+        folders = sorted({f"{path.parent}{os.sep}" for path in paths if path.parent.name}, key=len, reverse=True)
+        if folders:
+            self._folders = re.compile(rf"(?<!\S)({'|'.join(map(re.escape, folders))})")
+
+    def enter(self, *findings: Finding) -> None:
+        for finding in findings:
+            if self._folders:
+                finding = replace(finding, text=self._folders.sub("", finding.text))
+            if finding not in self.findings:
+                self.findings.append(passed(finding, self._results, self._accept))
+
+    def find(self, code: str, text: str, advice: str = "", **values: Any) -> None:
+        self.enter(Finding(code, text, advice, values))
+
+    def note(self, text: str, **values: Any) -> None:
+        """Enter what was done as a matter of routine."""
+        self.find("routine", text, **values)
+
+    def has(self, *codes: str) -> bool:
+        return any(finding.code in codes for finding in self.findings)
 
     def count_chi2(self, chi2: np.ndarray) -> None:
         bins = np.fmin(2 * np.abs(chi2), np.float32(len(CHI2_EDGES) - 1)).astype(np.intp)
@@ -104,13 +156,12 @@ class Account:
             elif not isinstance(mine, list):
                 setattr(self, name, mine + theirs)
         self.chi2_counts = [a + b for a, b in zip(self.chi2_counts, other.chi2_counts, strict=True)]
-        for text in other.notes:
-            (self.warn if text in other.warnings else self.note)(text)
+        self.enter(*other.findings)
 
     def held(self) -> str:
         """What the input held, for a message that there are no triples."""
         reasons = [f"{rows:,} rows: {reason}" for reason, rows in (+self.left_out).most_common()]
-        notes = [text for text in self.notes if text not in self.warnings and not text.startswith(SCANNER_NOTE)]
+        notes = [each.message for each in self.findings if not (each.is_warning or each.code in OF_THE_SCANNER)]
         return "; ".join(
             [f"it held {self.rows_read:,} rows", *self.warnings, *reasons, *self._sorter_lines()[1:2], *notes]
         )
@@ -132,8 +183,8 @@ class Account:
             )
         return lines
 
-    def summary(self) -> str:
-        """All but the warnings."""
+    def count_lines(self) -> list[str]:
+        """Return what was read, left out and fitted, in words."""
         lines = [f"rows read: {self.rows_read:,}", *self._sorter_lines(), f"triples formed: {self.triples:,}"]
         if self.rows_used not in (0, self.triples, 3 * self.triples):
             lines.append(f"rows in those triples: {self.rows_used:,}")
@@ -146,13 +197,22 @@ class Account:
             lines.append(f"fit: median chi2 {shown}; TRIO gives 2.4 for true triples")
         if self.mean_error_mm is not None:
             lines.append(f"mean error: {self.mean_error_mm:.2f} mm over {self.with_truth:,} good vertices")
-        return "\n".join(lines + [f"note: {text}" for text in self.notes if text not in self.warnings])
+        return lines
+
+    def note_lines(self, routine: bool = True) -> list[str]:
+        """Return the findings that are no warnings, with or without the routine ones."""
+        return [f"note: {each}" for each in self.findings if not each.is_warning and (routine or not each.is_routine)]
+
+    def summary(self) -> str:
+        """All but the warnings."""
+        return "\n".join(self.count_lines() + self.note_lines())
 
     def __str__(self) -> str:
         return "\n".join([self.summary(), *(f"warning: {text}" for text in self.warnings)])
 
 
-def account_from(values: dict[str, Any]) -> Account:
-    """From `vars(account)`, as JSON kept it."""
+def account_from(stored: dict[str, Any]) -> Account:
+    """Return the account that `Account.stored` gave, in this release or an earlier one."""
+    values = {name: value for name, value in stored.items() if name not in ("findings", "notes", "warnings")}
     counters: dict[str, Any] = {name: Counter(value) for name, value in values.items() if isinstance(value, dict)}
-    return Account(**(values | counters))
+    return Account(**(values | counters), findings=list(findings_in(stored)))

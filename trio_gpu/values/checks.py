@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .findings import Finding
 from .scanner import LIGHT_MM_PER_PS, Scanner
 from .vertices import NO_TIME
 
 _SHAPES = {"positions_mm": (3, 3), "times_ps": (3,), "energies_kev": (3,)}
 _SAMPLE, _FEWEST = 64, 16
+_COARSEST_SIGMAS = 4.3  # a clock with that step widens the times by 1.6, and the vertices' error by a fifth
 
 
 def on_device(array: object) -> bool:
@@ -105,7 +107,7 @@ def _middle(values: np.ndarray) -> float:
     return float(np.sort(values, axis=None)[values.size // 2])
 
 
-def unit_warnings(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[str]:
+def unit_findings(positions: Any, times: Any, energies: Any, scanner: Scanner) -> list[Finding]:
     """Signs of a wrong unit or a coarse clock that show only across events, from an even sample."""
     if len(times) < _FEWEST:
         return []
@@ -122,23 +124,24 @@ def unit_warnings(positions: Any, times: Any, energies: Any, scanner: Scanner) -
         radius, total = _middle(np.hypot(p[..., 0], p[..., 1])), _middle(e.sum(axis=1))
     found = []
     if not 0.15 < radius / scanner.radius_mm < 6:
-        found.append(
-            f"hits lie about {radius:.3g} mm from the axis, but the scanner's radius is {scanner.radius_mm:g} mm: "
-            "check the unit of length and the scanner"
-        )
+        text = f"hits lie about {radius:.3g} mm from the axis, but the scanner's radius is {scanner.radius_mm:g} mm"
+        found.append(Finding("wrong-positions", f"{text}: check the unit of length and the scanner"))
     if total > 2e4:
-        found.append(f"a triple's energies sum to about {total:.3g} keV, not 1022: are they in eV?")
+        text = f"a triple's energies sum to about {total:.3g} keV, not 1022: are they in eV?"
+        found.append(Finding("wrong-energies", text))
     spread, values = _middle(lag.max(axis=1)), np.unique(lag.round(2))
     if 0 < spread * LIGHT_MM_PER_PS < 0.005 * radius or (lag.max() == 0 and np.ptp(e[:, 0]) > 50):
-        found.append(
-            f"a triple's times differ by only about {spread:.3g} ps: they look like ns or s, or are too coarse to use"
-        )
+        text = f"a triple's times differ by only about {spread:.3g} ps"
+        found.append(Finding("wrong-times", f"{text}: they look like ns or s, or are too coarse to use"))
     elif (
         len(values) > 1
         and len(np.unique(e[:, 0])) >= _FEWEST
         and (step := np.diff(values).min()) > 2 * scanner.time_sigma_ps
     ):
-        found.append(f"times come in steps of {step:.4g} ps: too coarse for a CRT of {scanner.crt_ps:g} ps")
+        text = f"times come in steps of {step:.4g} ps: too coarse for a CRT of {scanner.crt_ps:g} ps"
+        is_useless = step > _COARSEST_SIGMAS * scanner.time_sigma_ps
+        found.append(Finding("wrong-times" if is_useless else "coarse-times", text))
     elif spread * LIGHT_MM_PER_PS > 50 * (radius + scanner.crt_ps):
-        found.append(f"a triple's times differ by about {spread:.3g} ps, far more than any flight: check their unit")
+        text = f"a triple's times differ by about {spread:.3g} ps, far more than any flight: check their unit"
+        found.append(Finding("wrong-times", text))
     return found

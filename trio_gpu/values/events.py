@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .findings import Finding, warnings_in
 from .presets import scanner_name
 from .rows import Tabular, join_labels, labels_at, row_choice
 from .scanner import Scanner
@@ -41,7 +42,12 @@ class Events(Tabular):
     scanner: Scanner | None = None
     threshold_kev: float | None = None
     raw: bool = False
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings that say that something looks wrong, as sentences."""
+        return warnings_in(self.findings)
 
     def __len__(self) -> int:
         return len(self.times_ps)
@@ -62,7 +68,7 @@ class Events(Tabular):
     ) -> "Events":
         """Other triples of the same origin."""
         return Events(
-            positions, times, energies, labels, step, self.scanner, self.threshold_kev, self.raw, self.warnings
+            positions, times, energies, labels, step, self.scanner, self.threshold_kev, self.raw, self.findings
         )
 
     @property

@@ -140,10 +140,22 @@ class ReducedScan:
     def accidental_rows(self) -> np.ndarray:
         return np.concatenate([np.empty((0, ACCIDENTAL_COLUMNS), np.float32), *(self.accidentals or [])])
 
-    def exposure_s(self, half_life_s: float | None = None) -> float:
-        """The time covered, weighted by the activity's decay since the start."""
+    def exposure_s(self, half_life_s: float | None = None, one_after_another: bool = False) -> float:
+        """Return the time covered, weighted by the activity's decay since the start.
+
+        The intervals lie where their clocks put them, or else `one_after_another` with no pause.
+        """
         begin, end = (np.array(self.intervals_ps, np.int64).reshape(-1, 2) / 1e12).T
+        length_s = end - begin
         if not half_life_s or not len(begin):
-            return float((end - begin).sum())
+            return float(length_s.sum())
+        start_s = np.cumsum(length_s) - length_s if one_after_another else begin - begin.min()
         rate = math.log(2) / half_life_s
-        return float((np.exp(-rate * (begin - begin.min())) * -np.expm1(-rate * (end - begin))).sum() / rate)
+        return float((np.exp(-rate * start_s) * -np.expm1(-rate * length_s)).sum() / rate)
+
+    @property
+    def clocks_overlap(self) -> bool:
+        """Whether intervals cover the same stretch of their clocks, as when each file's clock starts at zero."""
+        begin, end = np.array(sorted(self.intervals_ps), float).reshape(-1, 2).T
+        twice = np.minimum(np.maximum.accumulate(end)[:-1], end[1:]) - begin[1:]
+        return bool((twice > 0.5 * (end - begin)[1:]).any())

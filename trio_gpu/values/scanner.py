@@ -1,8 +1,8 @@
 """The scanner: its crystals, their material, and their response."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -52,7 +52,8 @@ _WHOLE = ("rings", "crystals_per_ring", "block_around", "block_along")
 _BY_MATERIAL = ("crystal_density_g_cm3", "intrinsic_mbq")
 # A ring of identical crystals has these at their defaults, and is stored without them.
 _UNLESS_SET = dict.fromkeys(("crystals", "layout", "crystal_width_mm", "crystal_height_mm", "threshold_kev", *CURVES))
-_UNLESS_SET |= {"timing_power": 0, "dead_time_ns": 0, "reflector_density_g_cm3": 1.2}
+_UNLESS_SET |= {"timing_power": 0, "dead_time_ns": 0, "reflector_density_g_cm3": 1.2, "assumed": ()}
+_PAPERS_RESOLUTIONS = {"crt_ps": 214, "energy_eta": 2.25}
 
 
 def checked_value(name: str, value: Any) -> Any:
@@ -85,6 +86,7 @@ class Scanner:
     It is a gapless ring, unless it has `crystals` (a crystal table, or a file's path) or a `layout` of flat blocks.
     Those give its length and its numbers of rings and crystals, and a table also gives its radius.
     The density follows from the material, and `intrinsic_mbq` from its mass of lutetium.
+    `assumed` names what nobody stated: "crt_ps", "energy_eta", or "everything". Corrected results are refused with it.
     """
 
     crt_ps: float
@@ -110,6 +112,7 @@ class Scanner:
     dead_time_ns: float
     energy_curve_kev: Curve | None
     time_walk_ps: Curve | None
+    assumed: tuple[str, ...] = field(compare=False)
 
     def __init__(
         self,
@@ -138,6 +141,7 @@ class Scanner:
         dead_time_ns: float = 0,
         energy_curve_kev: Any = None,
         time_walk_ps: Any = None,
+        assumed: Sequence[str] = (),
     ) -> None:
         if energy_fwhm_at_511 is not None:
             if energy_eta is not None:
@@ -155,6 +159,16 @@ class Scanner:
         vars(self)["time_walk_ps"] = as_curve("time_walk_ps", time_walk_ps)
         self._set_geometry(crystals, layout)
         self._set_material(crystal_material, crystal_density_g_cm3, intrinsic_mbq)
+        self._set_assumed(assumed)
+
+    def _set_assumed(self, names: Sequence[str]) -> None:
+        """A resolution that has been changed since is no longer assumed."""
+        if not isinstance(names, list | tuple):
+            raise InputError('scanner: assumed must be a list of names, such as ["crt_ps"]', "scanner")
+        unchanged = [name for name, value in _PAPERS_RESOLUTIONS.items() if getattr(self, name) == value]
+        if len(unchanged) == len(_PAPERS_RESOLUTIONS):
+            unchanged.append("everything")
+        vars(self)["assumed"] = tuple(name for name in unchanged if name in names)
 
     def _set(self, **values: float) -> None:
         vars(self).update({name: checked_value(name, value) for name, value in values.items()})
@@ -250,8 +264,9 @@ def stored_values(scanner: Scanner) -> dict[str, Any]:
 
 
 def shown_values(scanner: Scanner) -> dict[str, Any]:
-    """The same, with only a short name for a crystal table."""
-    return _values(scanner) | ({"crystals": repr(scanner.crystals)} if scanner.crystals else {})
+    """The same, with only a short name for a crystal table. What is assumed is left to the findings."""
+    values = {name: value for name, value in _values(scanner).items() if name != "assumed"}
+    return values | ({"crystals": repr(scanner.crystals)} if scanner.crystals else {})
 
 
 def implied_names(scanner: Scanner) -> list[str]:

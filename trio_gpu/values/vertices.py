@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .findings import Finding, warnings_in
 from .presets import scanner_name
 from .rows import Tabular, join_labels, labels_at, row_choice
 from .scanner import Scanner
@@ -66,9 +67,14 @@ class Vertices(Tabular):
     min_probability: float | None = None
     threshold_kev: float | None = None
     labels: dict[str, Any] = field(default_factory=dict)  # the events'
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     block_readout: bool = False  # their hits were fitted as a real detector's
     isotope: str | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings that say that something looks wrong, as sentences."""
+        return warnings_in(self.findings)
 
     def __len__(self) -> int:
         return len(self.status)
@@ -106,5 +112,5 @@ def join(parts: list[Vertices]) -> Vertices:
     arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS}
     labels = join_labels([part.labels for part in parts], list(map(len, parts)))
     backend = "+".join(sorted({name for part in parts for name in part.backend.split("+")}))
-    warnings = next((part.warnings for part in parts if part.warnings), ())
-    return replace(parts[0], **arrays, backend=backend, labels=labels, warnings=warnings)
+    first_with_any = next((part.findings for part in parts if part.warnings), parts[0].findings)
+    return replace(parts[0], **arrays, backend=backend, labels=labels, findings=first_with_any)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .findings import Finding
 
 LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
+MAY_BE_TURNED = "has its x and y axes reversed, as when ITK converts a NIfTI file, so it may be turned by 180°"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,7 @@ class Volume:
     where: str = "the map"  # for errors only, since a path may hold a patient's name
     frame: Frame = field(default_factory=Frame)
     kvp: float | None = None  # of a CT's tube
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()  # each text lacks its subject, as in "states no voxel size"
 
     def check(self, field: str) -> None:
         if not np.isfinite(self.data).all():
@@ -42,16 +43,25 @@ class Volume:
         if not (np.isfinite(self.affine).all() and abs(np.linalg.det(self.affine[:, :3])) > 1e-12 and self.data.size):
             raise InputError(f"{self.where}: its affine gives the voxels no place or no size", field)
 
-    def noted(self, text: str) -> "Volume":
-        return replace(self, notes=(*self.notes, text))
+    def with_finding(self, code: str, text: str, advice: str = "") -> "Volume":
+        return replace(self, findings=(*self.findings, Finding(code, text, advice)))
 
-    def warned(self, text: str) -> "Volume":
-        return replace(self, warnings=(*self.warnings, text))
+    def noted(self, text: str) -> "Volume":
+        return self.with_finding("routine", text)
+
+    def findings_as(self, subject: str) -> list[Finding]:
+        return [finding.of(subject) for finding in self.findings]
 
     def moved(self, matrix: np.ndarray) -> "Volume":
         """By a 4 x 4 matrix, within the scanner. It keeps its place in the patient."""
         frame = replace(self.frame, to_ras=self.frame.to_ras @ np.linalg.inv(matrix))
         return replace(self, affine=matrix[:3] @ np.vstack([self.affine, [0, 0, 0, 1]]), frame=frame)
+
+    @property
+    def may_be_turned(self) -> bool:
+        """Whether it is in one of ITK's formats, and looks like a NIfTI file that ITK has taken from RAS to LPS."""
+        is_itks = self.frame.study is None and np.array_equal(self.frame.to_ras, LPS_TO_RAS)
+        return is_itks and bool((np.diag(self.affine)[:2] < -0.9 * self.spacing_mm[:2]).all())
 
     @property
     def spacing_mm(self) -> np.ndarray:

@@ -31,6 +31,7 @@ from ..values.hits import HitKind
 from ..values.pairs import ReducedScan
 from ..values.progress import checkpoint
 from ..values.state import restore, settled
+from ..values.stored_findings import as_stored
 from .pipeline import Pipeline
 
 _UPLOAD = "upload"  # a file that can only be read whole waits under this name
@@ -226,7 +227,7 @@ class Acquisition:
         try:
             record, _, part = self._reduced(record, None, batch, limits) if batch else (record, None, None)
         except InputError as error:
-            said.warn(f"{WHERE}: it was cut short, and its last line could not be read ({error})")
+            said.find("cut-short", f"{WHERE}: it was cut short, and its last line could not be read ({error})")
             return said
         if batch or changes:
             self._commit(replace(record, state=record.state | {"cutter": settled(cutter)}), part, **changes)
@@ -242,8 +243,8 @@ class Acquisition:
             else:
                 result, part = Snapshot(self._store, self.record, *self._running).ended
                 result.account.add(said)
-                warnings = {"warnings": result.account.warnings[:20]} if said.warnings else {}
-                record = replace(self.record, result=replace(result, metadata=result.metadata | warnings))
+                described = result.metadata | as_stored(result.account.findings)
+                record = replace(self.record, result=replace(result, metadata=described))
             assert record.result
             self._commit(replace(record, state={}), part, is_closed=True, triples=record.result.account.triples)
         with suppress(OSError):

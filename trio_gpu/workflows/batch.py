@@ -11,13 +11,15 @@ from ..fit.prompts import for_isotope
 from ..fit.solver import Fit
 from ..fit.verdict import verdict
 from ..values.checks import event_arrays, is_table
+from ..values.codes import OF_THE_FIT, Results
 from ..values.errors import InputError, InputWarning
 from ..values.events import Events
+from ..values.findings import Accept, Finding, accepted_codes, passed, warnings_in
 from ..values.isotopes import as_isotope
 from ..values.scanner import Scanner
-from ..values.scanner_values import ScannerLike, as_scanner
+from ..values.scanner_values import DEFAULT_SCANNER, ScannerLike, as_scanner
 from ..values.selection import SelectLike, as_selection
-from ..values.vertices import Vertices
+from ..values.vertices import Status, Vertices
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "..."})()
 
@@ -50,10 +52,11 @@ def given_events(first: Any, times_ps: Any, energies_kev: Any, scanner: ScannerL
     return events if scanner is None else dataclasses.replace(events, scanner=as_scanner(scanner))
 
 
-def judged(events: Events, fit: Fit) -> Vertices:
-    """The events' vertices, which carry the verdict on them beside the events' own warnings."""
-    found = fit.solve(events)
-    return dataclasses.replace(found, warnings=(*events.warnings, *verdict(events, found.chi2, fit).warnings))
+def with_findings(found: Vertices, events: Events, new: Iterable[Finding], accept: Accept) -> Vertices:
+    """Return the vertices with the events' findings and the new ones. Raise `RefusedError` if one spoils them."""
+    codes = accepted_codes(accept)
+    findings = [*(finding for finding in events.findings if finding.code not in OF_THE_FIT), *new]
+    return dataclasses.replace(found, findings=tuple(passed(each, Results.VERTICES, codes) for each in findings))
 
 
 def reconstruct(
@@ -69,8 +72,9 @@ def reconstruct(
     min_probability: float | None = None,
     select: SelectLike | None = None,
     isotope: str | None = None,
+    accept: Accept = (),
 ) -> Vertices:
-    """Find the vertex of each three-photon event. An `InputWarning` says if the data do not fit.
+    """Find the vertex of each three-photon event. Data that would give wrong ones raise `RefusedError`.
 
     Args:
         positions_mm: (N, 3, 3), as event, hit, xyz. Or `Events`, or a pandas, Polars or Arrow table.
@@ -84,14 +88,16 @@ def reconstruct(
         min_probability: mark triples whose fit is less probable than this as `Status.SPURIOUS`.
         select: "standard", "none" or a `Selection`. By default "standard" only for a detector's raw view.
         isotope: such as "Na-22". Its prompt photons make the selection stricter, and give lifetimes.
+        accept: the codes of findings that are not to refuse the result. docs/findings.md lists them.
     """
     if is_table(positions_mm):
         from .pipeline import table_vertices  # a table of singles goes through the sorter
 
         if scanner is None and times_ps is not ABSENT:
             scanner = times_ps
-        options = {"method": method, "backend": backend, "threads": threads, "iterations": iterations}
-        found = table_vertices(positions_mm, scanner, select, options | {"min_probability": min_probability}, isotope)
+        options: dict[str, Any] = {"method": method, "backend": backend, "threads": threads, "iterations": iterations}
+        options["min_probability"] = min_probability
+        found = table_vertices(positions_mm, scanner, select, options, {"isotope": isotope, "accept": accept})
         warn_of(found.warnings)
         return found
     events = given_events(positions_mm, times_ps, energies_kev, scanner)
@@ -100,10 +106,11 @@ def reconstruct(
         if method != "treco" or min_probability:
             raise InputError('with no energies only method="treco" works, and no min_probability', "energies_kev")
         min_probability = 0
-    scanner, nuclide = events.scanner or as_scanner("quadra"), as_isotope(isotope)
+    scanner, nuclide = events.scanner or DEFAULT_SCANNER, as_isotope(isotope)
     selection = selection and for_isotope(selection, nuclide, scanner)
     fit = Fit(scanner, method, backend, threads, iterations, min_probability, selection, block_readout=events.raw)
-    found = dataclasses.replace(judged(events, fit), isotope=nuclide.name if nuclide else None)
-    warn_of(found.warnings[len(events.warnings) :])
-    warn_of(fit.idle_options())
+    found = dataclasses.replace(fit.solve(events), isotope=nuclide.name if nuclide else None)
+    judgement = verdict(events, found.chi2, fit, bool((found.status == Status.TIMES_TOO_COARSE).any()))
+    found = with_findings(found, events, [judgement] if judgement else [], accept)
+    warn_of(warnings_in([*(finding for finding in found.findings if finding == judgement), *fit.idle_options()]))
     return found

@@ -43,7 +43,7 @@ class Calibration:
         account = self.account
         lines = [f"singles:      {account.singles:,} in {account.duration_s:.4g} s", *self.found]
         lines += [f"not used: {rows:,} rows: {reason}" for reason, rows in (+account.left_out).most_common()]
-        return "\n".join(lines + [f"note: {text}" for text in account.notes if text not in account.warnings])
+        return "\n".join(lines + account.note_lines())
 
 
 def _gathered(reader: Reader, progress: bool) -> Gathered:
@@ -65,7 +65,7 @@ def _gathered(reader: Reader, progress: bool) -> Gathered:
             singles = photons.push(reader.read(run), ends=True)
             for block in map_in_order(partial(sorted_out, scanner=scanner), singles, core_count()):
                 if not gathered.singles and (wrong := misfits(block.hits, scanner, in_kev=False)):
-                    raise InputError(f"{where}: the singles do not fit the scanner: {'; '.join(wrong)}")
+                    raise InputError(f"{where}: {wrong.message}")
                 gathered.add(block)
             photons.report()
             photons.watch.report_clock()
@@ -104,7 +104,7 @@ def calibrate_files(
     with files_read() as scanner_files:
         given = None if scanner is None else as_scanner(scanner)
     reader = Reader.of_inputs(inputs, given and uncalibrated(given), read_options)
-    if not reader.knows_scanner:
+    if reader.account.has("no-scanner"):
         raise InputError("the input records no scanner, so give one with --scanner", "scanner")
     stated = given or reader.scanner
     if given is None:
@@ -120,12 +120,13 @@ def calibrate_files(
 
     reader.ignores_ids, account = True, reader.account
     gathered = _gathered(reader, progress)
+    account.findings[:] = [each for each in account.findings if each.code != "no-resolutions"]  # it measures them
     found = findings_of(gathered)
     new = calibrated(stated, found)
     for text in longer_scans(found, gathered, account.duration_s):
         account.note(text)
     for text in doubts(found):
-        account.warn(text)
+        account.find("calibration-in-doubt", text)
     lines = summary_lines(found, new)
     files = _save(new, found, lines, path, account) if path else []
     warn_of(account.warnings)

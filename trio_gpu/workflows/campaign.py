@@ -20,6 +20,7 @@ from ..inputs.opening import Input, Opener, Paths, input_paths
 from ..inputs.runs import datasets_of, runs_of
 from ..values.account import Account, account_from
 from ..values.checks import one_of, whole_number
+from ..values.codes import Results
 from ..values.errors import BackendError, InputError, MissingExtraError, ServiceError, need
 from ..values.pairs import DEFAULT_MOST_PAIRS, PAIRS_PER_TRIPLE
 from ..values.presets import PRESETS
@@ -28,7 +29,7 @@ from ..values.scanner_values import as_scanner
 from .batch import warn_of
 from .vertex_files import pipeline_for, write_vertices
 
-_HOW_ONLY = ("backend", "threads", "client")  # options that do not change what a part holds
+_HOW_ONLY = ("backend", "threads", "client", "accept")  # options that do not change what a part holds
 _CONNECT_SECONDS = 15
 _RECEIPT_VERSION = 1
 _SPARE_PAIRS = 4
@@ -89,7 +90,7 @@ class _Part:
             )
             account = write_vertices(pipeline, self.output, self._pairs_file if wanted else None, None, False)
             with whole_file(self._receipt) as file:
-                file.write(json.dumps(self._fingerprint() | {"account": vars(account)}).encode())
+                file.write(json.dumps(self._fingerprint() | {"account": account.stored()}).encode())
         except _INPUT_FAULTS as error:
             return str(error)
         return account
@@ -98,6 +99,8 @@ class _Part:
 def _groups(paths: list[Path], options: dict[str, Any], account: Account) -> list[list[Path]]:
     """The files of each run. One that cannot be opened stands alone, and fails in its turn."""
     reading = ReadOptions(**{each.name: options[each.name] for each in fields(ReadOptions) if each.name in options})
+    account.guard(Results.VERTICES, reading.accept)
+    account.hide_folders_of(paths)
     if reading.ids != "auto":
         return [sorted(paths)] if reading.ids == "shared" else [[path] for path in paths]
     opener, scanner = Opener(options.get("scanner"), reading), options.get("scanner") or PRESETS["quadra"]

@@ -93,15 +93,16 @@ def check_files(
             raise InputError(f"{output}: the report's name must end in .html")
         check_output(Path(output), reader.paths)
         pipeline.observe = sample.see
-    if not reader.knows_scanner:
-        account.warn("the input records no scanner, so it was checked as a Quadra's; give yours with --scanner")
+    if account.has("no-scanner"):
+        text = "the input records no scanner, so it was checked as a Quadra's"
+        account.find("stand-in-scanner", text, "give yours with --scanner")
     reader.ignores_ids, pipeline.needs_triples, pipeline.looks_closely = True, False, True
     for _ in pipeline.chunks(progress):
         pass
     if not account.rows_read:
         reader.require_triples()
     for text in filter(None, (judge.no_triples for judge in pipeline.judges)):
-        account.warn(text)
+        account.find("no-triples", text)
     if not account.singles:
         account.note("this input has no singles in time order, so only its triples were checked")
     if output is not None:

@@ -12,13 +12,15 @@ from ..formats.options import ReadOptions
 from ..formats.schema import vertices_from
 from ..inputs.reader import Reader
 from ..values.checks import number_within, whole_number
+from ..values.codes import OF_THE_FIT
 from ..values.errors import InputError, ServiceError
 from ..values.events import Events, split
+from ..values.findings import Accept, warnings_in
 from ..values.scanner import Scanner, brief_values
 from ..values.scanner_values import ScannerLike, as_scanner
 from ..values.selection import SelectLike, as_selection
 from ..values.vertices import Vertices, join
-from .batch import ABSENT, given_events, warn_of
+from .batch import ABSENT, given_events, warn_of, with_findings
 from .connection import ARROW, Connection, arrow_body, reason_of
 from .sending import Sender, Sent, growing_path, reading_query
 
@@ -69,7 +71,8 @@ class Client:
     ) -> Vertices:
         """For the library's own use: the bare fit, with no cut and no warning."""
         options = {"method": method, "iterations": iterations, "block_readout": block_readout or None}
-        return self._posted(Events(*arrays), scanner, **options)
+        found = self._posted(Events(*arrays), scanner, accept=",".join(sorted(OF_THE_FIT)), **options)
+        return dataclasses.replace(found, findings=())
 
     def reconstruct(
         self,
@@ -82,16 +85,20 @@ class Client:
         iterations: int | None = None,
         min_probability: float | None = None,
         select: SelectLike | None = None,
+        accept: Accept = (),
     ) -> Vertices:
         """As `trio_gpu.reconstruct`. With no scanner, neither given nor the events' own, the service uses its own."""
         events = given_events(positions_mm, times_ps, energies_kev, scanner)
         selection = as_selection(("standard" if events.raw else "none") if select is None else select)
         options = {"method": method, "iterations": iterations, "min_probability": min_probability}
         options["block_readout"] = events.raw or None
+        options["accept"] = ",".join(sorted(OF_THE_FIT))  # so that a refusal is raised here, with its finding
         found = self._posted(events, events.scanner, select=selection and json.dumps(selection.limits()), **options)
         if events.time_step_ps is not None and found.scanner:
             withdraw_coarse(found, events.time_step_ps, found.scanner)
-        warn_of(found.warnings)
+        of_service = [dataclasses.replace(each, accepted=False) for each in found.findings if not each.is_routine]
+        found = with_findings(found, events, of_service, accept)
+        warn_of(warnings_in(finding for finding in found.findings if finding in of_service))
         return dataclasses.replace(found, labels=events.labels, threshold_kev=events.threshold_kev)
 
     def send(

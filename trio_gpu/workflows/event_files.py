@@ -11,25 +11,29 @@ from ..chain.triples import TripleChain
 from ..formats.schema import event_table, metadata
 from ..formats.writers.tables import write_tables
 from ..inputs.reader import Reader
-from ..values.checks import unit_warnings
+from ..values.checks import unit_findings
+from ..values.codes import OF_THE_SCANNER
 from ..values.errors import InputWarning
 from ..values.events import Events, concatenate, no_events
-from ..values.scanner_values import ScannerLike, as_scanner
+from ..values.scanner_values import DEFAULT_SCANNER, ScannerLike, as_scanner
+from ..values.stored_findings import as_stored
 
 
 def events_of(reader: Reader) -> Iterator[Events]:
     """For a caller who fits them, so that only their units are judged here."""
     account, scanner = reader.account, reader.scanner if reader.knows_scanner else None
     if reader.no_energies:
-        account.warn(f"{reader.no_energies}; the energies are NaN, so only TReco can use these events")
+        account.find("no-energies", f"{reader.no_energies}; the energies are NaN, so only TReco can use these events")
     for run in map(reader.opened, reader.runs()):
         chain = TripleChain(reader, run.plan)
         raw = chain.raw and not reader.no_energies
         for number, events in enumerate(chain.push(reader.read(run), ends=True)):
-            for warning in unit_warnings(*events.arrays, reader.scanner) if number == 0 else ():
-                account.warn(f"{run.plan.where}: {warning}")
+            for finding in unit_findings(*events.arrays, reader.scanner) if number == 0 else ():
+                account.enter(finding.of(f"{run.plan.where}:"))
             rows = *events.arrays, events.labels, events.time_step_ps
-            yield Events(*rows, scanner, reader.threshold_kev, raw, tuple(account.warnings))
+            yield Events(
+                *rows, scanner, reader.threshold_kev, raw, tuple(each for each in account.findings if each.is_warning)
+            )
     reader.warn_of_idle_options()
 
 
@@ -56,7 +60,7 @@ def read_events(inputs: Any, scanner: ScannerLike | None = None, **options: Any)
     reader = Reader.of_inputs(inputs, scanner, options)
     events, account = concatenate(events_of(reader)), reader.account
     reader.require_triples()
-    if account.left_out or account.notes:
+    if account.left_out or any(finding.code not in OF_THE_SCANNER for finding in account.findings):
         warnings.warn(f"formed {len(events):,} triples: {account.held()}", InputWarning, stacklevel=2)
     return events
 
@@ -74,7 +78,6 @@ def write_events(
     given = None if scanner is None else as_scanner(scanner)
     first = next(chunks, no_events())
     known = {"threshold_kev": first.threshold_kev if threshold_kev is None else threshold_kev, "seed": seed}
-    known |= {"warnings": list(first.warnings) or None}  # type: ignore[dict-item]
-    about = {key: value for key, value in known.items() if value is not None}
-    described = metadata("events", given or first.scanner or as_scanner("quadra"), **about)
+    about = {key: value for key, value in known.items() if value is not None} | as_stored(first.findings)
+    described = metadata("events", given or first.scanner or DEFAULT_SCANNER, **about)
     write_tables(Path(output), map(event_table, itertools.chain([first], chunks)), lambda: described)

@@ -50,7 +50,7 @@ def image_bytes(image: Image, ending: str, frame: str = "scanner") -> bytes:
     by_pairs = ", by pairs" if image.unit == "Bq/mL" else " of pairs"
     content = image.method if plain else f"{image.method}, {image.full_unit}" + by_pairs * (image.photons == 2)
     affine = image.frame.to_ras @ image.affine if image.frame and frame == "ct" else image.affine
-    return nifti_bytes(image.data, affine, content, ending == ".nii.gz", image.account.warnings)
+    return nifti_bytes(image.data, affine, content, ending == ".nii.gz", image.account.findings)
 
 
 def save_image(image: Image, path: Path, frame: str) -> None:

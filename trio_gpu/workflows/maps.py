@@ -1,5 +1,6 @@
 """A user's maps, from files or from memory."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from ..physics.bore import inside_scanner
 from ..values.errors import InputError
 from ..values.placement import as_placement
 from ..values.scanner import Scanner
-from ..values.volume import Volume
+from ..values.volume import MAY_BE_TURNED, Volume
 
 MapLike = Any  # a path, or whatever has an `affine` and its values, as nibabel's images and ours do
 
@@ -52,5 +53,8 @@ def as_body(
     if (placement or align_map) and found.mu_map is None:
         name = "align_map" if align_map else "map_shift_mm" if map_axes is None else "map_axes"
         raise InputError(f"{name} places a mu-map or a CT, so give one that has a body in it", name)
+    if found.mu_map and found.mu_map.may_be_turned and map_axes is None:
+        advice = "give --map-axes -x,-y,z if it was converted so, and else --map-axes x,y,z"
+        found = dataclasses.replace(found, mu_map=found.mu_map.with_finding("axes-in-doubt", MAY_BE_TURNED, advice))
     found = found.moved(placement) if placement else found
     return found if align_map or not given else inside_scanner(found, scanner, given[0])

@@ -16,7 +16,9 @@ from ..coincidences.ordering import OutOfOrder
 from ..fit.solver import Fit
 from ..inputs.reader import OpenRun, Reader
 from ..inputs.runs import Run
+from ..values.codes import Results
 from ..values.events import no_events
+from ..values.findings import Finding
 from ..values.progress import progress_bar
 from ..values.scanner_values import ScannerLike
 from ..values.selection import SelectLike
@@ -25,6 +27,12 @@ from ..values.vertices import Vertices, join
 
 _LARGE_BYTES = 1 << 22  # enough to be worth a thread that reads ahead
 _MOST_IN_MEMORY = 250_000  # triples
+NO_PAIRS = Finding(
+    "no-pairs",
+    "these vertices were sorted from singles, but lack the pairs and delayed windows that correct for accidentals and "
+    "two-photon decays",
+    "give the singles, or the .pairs file of trio reconstruct --pairs",
+)
 
 
 def _once_all_have_come(chunks: Iterable[Solved]) -> Iterator[Solved]:
@@ -99,16 +107,19 @@ class Pipeline(Reconstructor):
         if reader.account.rows_read:
             reader.require_triples()
         found = join(parts or [self.fit(*no_events().arrays)])
-        return dataclasses.replace(found, threshold_kev=reader.threshold_kev, warnings=tuple(reader.account.warnings))
+        findings = [finding for finding in reader.account.findings if not finding.is_routine]
+        if reader.account.singles:
+            findings.append(NO_PAIRS)
+        return dataclasses.replace(found, threshold_kev=reader.threshold_kev, findings=tuple(findings))
 
 
 def table_vertices(
-    table: Any, scanner: ScannerLike | None, select: SelectLike | None, options: dict[str, Any], isotope: str | None
+    table: Any, scanner: ScannerLike | None, select: SelectLike | None, options: dict[str, Any], reading: dict[str, Any]
 ) -> Vertices:
-    reader = Reader.of_inputs(table, scanner, {"isotope": isotope})
+    reader = Reader.of_inputs(table, scanner, reading)
+    reader.guard(Results.VERTICES)
     found, account = Pipeline(reader, Fit(reader.scanner, **options), select).whole(), reader.account
     if account.left_out and not account.singles:
-        return dataclasses.replace(
-            found, warnings=(*found.warnings, f"formed {len(found):,} triples: {account.held()}")
-        )
+        left_out = Finding("rows-left-out", f"formed {len(found):,} triples: {account.held()}")
+        return dataclasses.replace(found, findings=(*found.findings, left_out))
     return found

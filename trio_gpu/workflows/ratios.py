@@ -16,6 +16,7 @@ from ..inputs.reader import Reader
 from ..plots import ratio_figure
 from ..plots.canvas import png, with_warnings
 from ..values.checks import number_within, whole_number
+from ..values.codes import Results
 from ..values.errors import InputError
 from ..values.image import Ratio, Region
 from ..values.scanner_values import ScannerLike
@@ -51,8 +52,9 @@ def ratio_of_reader(
             number_within("calibrate", calibrate[1], 1e-9, 0.999),
         )
     if options.photons != 3:
-        reader.account.warn("photons has no effect, since the ratio uses both pairs and triples")
-    source = ImageInput(reader, options, needs_pairs=True)
+        reader.account.find("idle-option", "photons has no effect, since the ratio uses both pairs and triples")
+    results = options.results(is_ratio=True) | (Results.NONE if labels is None else Results.REGIONS)
+    source = ImageInput(reader, options, True, results)
     return ratio_of(source.chunks(), source.acquired, source.options, source.account, labels, known), source
 
 

@@ -27,12 +27,13 @@ from ..simulation.truth import activity_bq_per_ml, averaged, enclosing_grid
 from ..values.account import Account
 from ..values.checks import number_within, one_of, whole_number
 from ..values.errors import InputError
+from ..values.findings import warnings_in
 from ..values.hits import Hits, join_hits
 from ..values.image import Image
 from ..values.isotopes import Isotope, as_isotope
 from ..values.progress import progress_bar
 from ..values.scanner import Scanner
-from ..values.scanner_values import ScannerLike, as_scanner
+from ..values.scanner_values import ScannerLike, as_scanner, assuming
 from ..values.threads import core_count
 from ..values.volume import Volume
 from .batch import warn_of
@@ -162,7 +163,7 @@ def _fractions(given: Any, sources: Sequence[Source]) -> list[float] | Volume:
         return _for_each(sources, given, name, 1, " (a fraction: 0.005 for 0.5%)")
     volume = as_volume(given, "a map of fractions", name)
     volume.check(name)
-    warn_of((f"the map of fractions {text}" for text in volume.warnings), depth=4)
+    warn_of(warnings_in(volume.findings_as("the map of fractions")), depth=4)
     if not 0 <= volume.data.min() <= volume.data.max() <= 1:
         raise InputError(f"{volume.where}: fractions must be from 0 to 1, not up to {volume.data.max():g}", name)
     for source in sources:
@@ -202,10 +203,10 @@ def simulate_scan(
     With an `isotope`, the activity is that of its nuclei at the start, and `lifetime_ps` is each source's.
     With `output`, the singles are written there at once. With `crystal_ids`, they have ids in place of positions.
     """
-    scanner = as_scanner(scanner)
+    scanner = assuming(as_scanner(scanner), ())  # whatever its values, they are this scan's
     sources, nuclide = checked_sources(source, scanner), as_isotope(isotope)
     body = as_body(scanner, mu_map, ct, water_cylinder, map_axes=map_axes, map_shift_mm=map_shift_mm)
-    warn_of(body.said("warnings"))
+    warn_of(warnings_in(body.findings))
     activity = number_within("activity_mbq", activity_mbq, 0, 1e6)
     intrinsic = number_within(
         "intrinsic_mbq", scanner.intrinsic_mbq if intrinsic_mbq is None else intrinsic_mbq, 0, 1e6

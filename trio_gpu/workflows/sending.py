@@ -29,7 +29,7 @@ from .connection import ARROW, Attempt, Body, Connection, arrow_body
 
 BATCH_ROWS = 4_200_000
 _ROUTE = "/v1/acquisitions"
-_READ_HERE = ("ids", "flip_tof", "columns")  # or under another name
+_READ_HERE = ("ids", "flip_tof", "columns", "accept")  # or under another name
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from ..formats.writers.tables import write_tables
 from ..inputs.reader import Reader
 from ..values.account import Account
 from ..values.checks import whole_number
+from ..values.codes import Results
 from ..values.events import no_events
 from ..values.pairs import DEFAULT_MOST_PAIRS
 from ..values.scanner_values import ScannerLike
@@ -33,6 +34,7 @@ def write_vertices(
     reader, fit, token = pipeline.reader, pipeline.fit, secrets.token_hex(8)
     for path in filter(None, (output, pairs_file, picture)):
         check_output(path, reader.paths)
+    reader.guard(Results.VERTICES)
     pipeline.needs_triples = pairs_file is None
     samples = SelectionPicture(fit) if picture else None
     if picture and samples:
@@ -52,7 +54,7 @@ def write_vertices(
             write_pairs(pairs_file, pipeline.reduced, fit.scanner, token)
             reader.account.note("the pairs and delayed windows are in a .pairs file; keep it beside the vertices")
         elif pairs_file:
-            reader.account.warn("--pairs has no effect: only singles and hits give pairs")
+            reader.account.find("idle-option", "--pairs has no effect: only singles and hits give pairs")
 
     def described() -> dict[str, Any]:
         has_pairs = pairs_file and (pipeline.reduced.intervals_ps or pipeline.reduced.accidentals is not None)
@@ -117,7 +119,7 @@ def reconstruct_files(
     if pairs:
         pipeline.reduced.keep_pairs(most_pairs)
     elif most_pairs not in (None, DEFAULT_MOST_PAIRS):
-        pipeline.reader.account.warn("--most-pairs has no effect without --pairs")
+        pipeline.reader.account.find("idle-option", "--most-pairs has no effect without --pairs")
     picture = None if plot_selection is None else Path(plot_selection)
     account = write_vertices(pipeline, Path(output), pairs_path(Path(output)) if pairs else None, picture, progress)
     warn_of(account.warnings)

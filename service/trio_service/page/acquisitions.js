@@ -98,7 +98,8 @@ function showAccount({ status, result, path }) {
   const { sorting, counts, left_out, notes } = status, answer = result?.answer;
   const isEarlier = answer && answer.next_batch < status.next_batch;
   const earlier = isEarlier ? [`This result is of the first ${number(answer.next_batch)} of ${number(status.next_batch)} batches.`] : [];
-  const ofResult = answer?.warnings.filter((text) => !text.includes("was made with a warning")) ?? [];
+  const inherited = answer?.findings?.filter((each) => each.inherited) ?? [];
+  const ofResult = answer?.warnings.filter((text) => !inherited.some((each) => text.startsWith(each.text))) ?? [];
   const warnings = [...earlier, ...status.warnings, ...ofResult];
   shown = { ...result, vertices: status.triples && (() => call(`${path}/vertices`, {}, { method: "GET", accept: "text/csv" })) };
   showSummary({ ...status, ...answer, sorting, counts, left_out, warnings, notes: [...notes, ...(answer?.notes ?? [])] }, shown);

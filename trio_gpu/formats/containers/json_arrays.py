@@ -58,5 +58,5 @@ def _metadata(document: dict[str, Any]) -> str | None:
         return None
     recorded = {"format_version": 1, "scanner": {"preset": scanner} if isinstance(scanner, str) else scanner}
     if "position_mm" in document:
-        recorded |= {key: document[key] for key in ("method", "warnings") if key in document}
+        recorded |= {key: document[key] for key in ("method", "warnings", "findings") if key in document}
     return orjson.dumps(recorded).decode()

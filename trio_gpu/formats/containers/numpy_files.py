@@ -61,9 +61,10 @@ def npy_tables(file: IO[bytes], where: str, account: Account) -> list[Table]:
         file.seek(start + array.shape[0] * array.dtype.itemsize)
         if file.read(6) == b"\x93NUMPY":
             raise InputError(f"{where}: it holds several arrays one after another; save them as one, or as .npz")
-        account.warn(
+        account.find(
+            "cut-short",
             f"{where}: it was never closed, as when a job is killed: it states {array.shape[0]:,} rows but holds "
-            f"{present:,}, which were recovered{', and part of one more' if cut_off else ''}"
+            f"{present:,}, which were recovered{', and part of one more' if cut_off else ''}",
         )
         array.shape = (present,)
     elif len(array.shape) == 1 and present < array.shape[0]:

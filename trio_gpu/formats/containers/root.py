@@ -149,8 +149,9 @@ def root_tables(file: IO[bytes], where: str, account: Account, limits: Limits, s
             "is killed, or the job wrote its trees elsewhere"
         )
     if root.file.fEND < size:
-        account.warn(
+        account.find(
+            "cut-short",
             f"{where}: it was never closed, as when a job is killed. What was last saved is read, but not the "
-            f"{size - root.file.fEND:,} bytes after that; {_RECOVERY}"
+            f"{size - root.file.fEND:,} bytes after that; {_RECOVERY}",
         )
     return [_table(name, tree, where, metadata, limits) for name, tree in trees.items()]

@@ -155,8 +155,9 @@ class _Parser:
             if self.wanted[name] == "id":
                 columns[name] = pa.array([cells[k] or None for _, cells in rows], pa.string())
                 if "\ufffd" in block.decode(errors="replace") and not all(cells[k].isascii() for _, cells in rows):
-                    self.account.warn(
-                        f"{self.where}: not UTF-8, so column {name!r} was read as Windows-1252; see --encoding"
+                    self.account.find(
+                        "legacy-encoding",
+                        f"{self.where}: not UTF-8, so column {name!r} was read as Windows-1252; see --encoding",
                     )
                 continue
             values = []
@@ -198,9 +199,10 @@ class _Parser:
                 return pa.array([None if n is None else int(n) for n in numbers], pa.int64())
         except (ArithmeticError, ValueError, TypeError):
             pass
-        self.account.warn(
+        self.account.find(
+            "rounded-ids",
             f"{self.where}: column {name!r} holds ids like 1.23E+15: a spreadsheet has rounded them, so different "
-            "events may now share one"
+            "events may now share one",
         )
         return self._as_text(name, text)
 
@@ -232,8 +234,9 @@ def text_table(
             if skip:
                 block, skip = b"".join(block.split(b"\n", skip)[skip:]), 0
             if not block.endswith(b"\n") and block.strip():
-                account.note(
-                    f"{where}: the last line has no line end; if the file was cut short, its last row is wrong"
+                account.find(
+                    "unfinished-input",
+                    f"{where}: the last line has no line end; if the file was cut short, its last row is wrong",
                 )
             batch = parser.parse(block)
             rows += len(next(iter(batch.values())))

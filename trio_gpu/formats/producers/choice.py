@@ -77,5 +77,7 @@ def choose_tables(tables: list[Table], where: str, options: ReadOptions, account
         account.note(f"{where}: read {_describe(read)}, and not {_describe(others)}; --tree chooses")
     for table, layout in chosen:
         for name in layout.ignored:
-            account.warn(f"{table.where}: {name!r} was not used, as its length is not that of the other columns")
+            account.find(
+                "unused-column", f"{table.where}: {name!r} was not used, as its length is not that of the other columns"
+            )
     return chosen

@@ -70,7 +70,9 @@ class _Pass:
         moved = [transformed(matrix_of(move), kind.centres) for move, kind in zip(moves, types, strict=True)]
         self._places = list(map(self._aligned, moved))
         if not all(np.allclose(matrix_of(move), np.eye(3, 4), atol=1e-4) for move in moves):
-            self._account.note(f"{self._where}: the gantry moves; hits follow it, but an image's sensitivity does not")
+            self._account.find(
+                "scanner-moves", f"{self._where}: the gantry moves; hits follow it, but an image's sensitivity does not"
+            )
 
     def blocks(self) -> Iterator[tuple[Block, float]]:
         for _, tagged, share in self._steps:
@@ -79,9 +81,13 @@ class _Pass:
                 if kind == "GantryMovementTimeBlock":
                     self._move_gantry(block)
             if kind == "BedMovementTimeBlock":
-                self._account.warn(f"{self._where}: the bed moves, and vertices are not corrected for that")
+                self._account.find(
+                    "scanner-moves", f"{self._where}: the bed moves, and vertices are not corrected for that"
+                )
             if kind == "DeadTimeTimeBlock":
-                self._account.note(f"{self._where}: its dead-time blocks are not read, so activities are not corrected")
+                self._account.find(
+                    "dead-time", f"{self._where}: its dead-time blocks are not read, so activities are not corrected"
+                )
             if kind == "EventTimeBlock":
                 yield block, share
 
@@ -171,7 +177,9 @@ def petsird_source(
     with known_model(where):
         scanner = header.scanner(given, pairs, has_triples, account)
     if not has_triples and header.has_trigger:
-        account.warn(f"{where}: it stores only singles in coincidence, so delayed windows miss most accidentals")
+        account.find(
+            "trigger", f"{where}: it stores only singles in coincidence, so delayed windows miss most accidentals"
+        )
     origin = Origin(where, scanner=scanner, heeds=frozenset({"tree", "flip_tof"} if has_triples else {"tree"}))
 
     def triples(account: Account) -> Iterator[tuple[Events, float]]:

@@ -207,7 +207,10 @@ class Header:
         try:
             return Scanner(crystals=crystals_from(columns, Given(), "its header's crystals", notes), **values)
         except InputError as error:  # the events can still be fitted
-            account.warn(f"{self._where}: a gapless ring stands in for its scanner, so images may be wrong: {error}")
+            account.find(
+                "stand-in-scanner",
+                f"{self._where}: a gapless ring stands in for its scanner, so images may be wrong: {error}",
+            )
             return Scanner(**_within_range(_nearest_ring(columns)), **values)
 
     def scanner(
@@ -232,7 +235,10 @@ class Header:
         ):
             if width > most:
                 bins = "there is only one" if math.isinf(width) else f"{width:.0f} {unit} wide"
-                account.warn(f"{self._where}: the {what} bins ({bins}) are too coarse to help, and are weighted down")
+                account.find(
+                    "coarse-bins",
+                    f"{self._where}: the {what} bins ({bins}) are too coarse to help, and are weighted down",
+                )
         widened = {
             "crt_ps": math.hypot(scanner.crt_ps, 2.35 * tof / math.sqrt(12)),
             "energy_eta": math.hypot(scanner.energy_eta, energy / math.sqrt(12 * _TYPICAL_KEV)),

@@ -11,9 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from ...values.account import Account
+from ...values.codes import OF_THE_SCANNER
 from ...values.errors import InputError
 from ...values.events import TRUTH, Events
 from ...values.hits import HitKind, Hits, Stage, from_columns, kind_from, kind_values, unmeasured
+from ...values.stored_findings import as_stored, findings_in
 from ..containers.table import Table
 from ..schema import event_table
 from .sources import EventSource, HitSource, Origin
@@ -38,7 +40,8 @@ def relayed_table(block: Hits | Events) -> Any:
 
 def relayed_facts(kind: HitKind | None, raw: bool, no_energies: str, read: Account) -> dict[str, Any]:
     """`read` is the account of the reading since the batch before."""
-    counts = {name: getattr(read, name) for name in ("rows_read", "rows_used", "left_out", "notes", "warnings")}
+    counts = {name: getattr(read, name) for name in ("rows_read", "rows_used", "left_out")}
+    counts |= as_stored(finding for finding in read.findings if finding.code not in OF_THE_SCANNER)
     return {KEY: {"kind": kind and kind_values(kind), "raw": raw, "no_energies": no_energies, "read": counts}}
 
 
@@ -51,8 +54,7 @@ def _account(values: dict[str, Any]) -> Account:
     account = Account(rows_read=int(np.int64(values["rows_read"])), rows_used=int(np.int64(values["rows_used"])))
     for reason, rows in list(values["left_out"].items())[:50]:
         account.leave_out(reason[:200], np.int64(rows))
-    for text in values["notes"][:50]:
-        (account.warn if text in values["warnings"] else account.note)(str(text)[:1000])
+    account.enter(*findings_in(values)[:200])
     return account
 
 

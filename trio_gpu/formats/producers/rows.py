@@ -44,7 +44,9 @@ class Rows:
     def ids(self, role: str) -> Any:
         column, where = self._column(role)
         if rounds_ids(column, where):
-            self._account.warn(f"{where} holds ids as floats too large to be exact, so events may now share one")
+            self._account.find(
+                "rounded-ids", f"{where} holds ids as floats too large to be exact, so events may now share one"
+            )
         return as_ids(column, where)
 
     def whole(self, role: str) -> np.ndarray:

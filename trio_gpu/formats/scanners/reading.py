@@ -13,8 +13,8 @@ from ...values.checks import is_table
 from ...values.errors import InputError
 from ...values.geometry.building import Given, crystals_from
 from ...values.geometry.crystals import Crystals
-from ...values.scanner import Scanner, checked_value
-from ...values.scanner_values import from_values
+from ...values.scanner import FWHM, Scanner, checked_value
+from ...values.scanner_values import assuming, from_values
 from ..containers.arrow import memory_table
 from ..containers.opening import open_tables, sniff
 from ..containers.unpacked import metered
@@ -121,6 +121,11 @@ def read_crystals(source: Any, given: Given) -> Crystals:
         return crystals_in(file, given)
 
 
+def _unstated(values: dict[str, Any]) -> list[str]:
+    stated = set(values) | ({"energy_eta"} if FWHM in values else set())
+    return [name for name in ("crt_ps", "energy_eta") if name not in stated]
+
+
 def _from_toml(file: ScannerFile) -> Scanner:
     values = toml.values_in(file)
     if (name := values.get("crystals")) is not None:
@@ -133,7 +138,8 @@ def _from_toml(file: ScannerFile) -> Scanner:
         values["crystals"] = crystals_in(source, Given(*given))
     scanner = from_values(values)
     toml.check_implied(values, scanner)
-    return scanner
+    is_own_design = "preset" not in values and bool({"crystals", "layout", "radius_mm"} & values.keys())
+    return assuming(scanner, _unstated(values)) if is_own_design and not scanner.assumed else scanner
 
 
 def scanner_in(file: ScannerFile) -> Scanner:
@@ -152,7 +158,7 @@ def scanner_in(file: ScannerFile) -> Scanner:
             f"the file gives no {' and no '.join(lacking)}, so the preset quadra's were taken; a TOML file that names "
             "it as its crystals can set crt_ps, energy_fwhm_at_511 and crystal_material"
         )
-    return Scanner(crystals=_crystals(found, Given(), file.name), **found.values)
+    return Scanner(crystals=_crystals(found, Given(), file.name), assumed=_unstated(found.values), **found.values)
 
 
 def read_scanner(path: Path) -> Scanner:

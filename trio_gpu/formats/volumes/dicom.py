@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...values.errors import BusyError, InputError, MissingExtraError
+from ...values.findings import Finding
 from ...values.progress import checkpoint
 from ...values.volume import LPS_TO_RAS, Frame
 from ..containers.limits import Limits
@@ -138,20 +139,23 @@ def _as_stored(value: Any) -> bytes:
 def read_series(files: Sequence[File], named: File | None, are_labels: bool, limits: Limits) -> Stack:
     slices, along_mm = _in_order(_chosen_series(files, named, limits))
     _check_none_missing(slices, along_mm)
-    first, places, notes, warnings = slices[0], _even_places(along_mm), [], []
+    first, places, findings = slices[0], _even_places(along_mm), []
     step_mm = (slices[-1].first_mm - first.first_mm) / (len(places) - 1)
     if (places % 1).any():
-        notes.append(f"has unevenly spaced slices, and is resampled to {np.linalg.norm(step_mm):.3g} mm")
+        text = f"has unevenly spaced slices, and is resampled to {np.linalg.norm(step_mm):.3g} mm"
+        findings.append(Finding("routine", text))
 
     study = _study(dataset_of(first.file, limits))
     position = study.get("PatientPosition", b"").decode(errors="replace").strip(" \0")
     if position not in _LPS_TO_EQUIPMENT:
         position = "HFS"
-        warnings.append("states no patient position that is known, so head first and supine is taken")
-    notes.append(f"is read from {first.series}, of {len(slices)} slices, with the patient lying {position}")
+        text = "states no patient position that is known, so head first and supine is taken"
+        findings.append(Finding("map-header", text, "export it again with its PatientPosition"))
+    text = f"is read from {first.series}, of {len(slices)} slices, with the patient lying {position}"
+    findings.append(Finding("routine", text))
     to_equipment, to_lps = _LPS_TO_EQUIPMENT[position], np.eye(4)
     to_lps[:3, :3] = to_equipment.T
     affine = to_equipment @ np.column_stack([first.steps_mm, step_mm, first.first_mm])
     planes = _planes(slices, np.rint(places) if are_labels else places, limits)
     frame = Frame(LPS_TO_RAS @ to_lps, study)
-    return Stack((*first.shape, len(places)), affine, planes, 2, frame, first.kvp, tuple(notes), tuple(warnings))
+    return Stack((*first.shape, len(places)), affine, planes, 2, frame, first.kvp, tuple(findings))

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from ...values.findings import Finding
 from .files import File, Unreadable
 from .raw import RawArray, header_lines
 from .stack import Stack, three_sizes
@@ -44,7 +45,7 @@ class _Header:
         return float(self.text(*synonyms).strip("{ }"))
 
 
-def _slice_mm(header: _Header, pixel_mm: float) -> tuple[float, tuple[str, ...]]:
+def _slice_mm(header: _Header, pixel_mm: float) -> tuple[float, tuple[Finding, ...]]:
     """Also any doubt of it. The standard counts a slice's thickness in pixels, but GATE takes that key as mm."""
     if header.get("scaling factor (mm/pixel) [3]"):
         return header.number("scaling factor (mm/pixel) [3]"), ()
@@ -54,7 +55,7 @@ def _slice_mm(header: _Header, pixel_mm: float) -> tuple[float, tuple[str, ...]]
     is_by_medcon = header.get("NUD/rescale slope") is not None
     taken_mm = stated * pixel_mm if stated == 1 or is_by_medcon else stated
     doubt = f"has slices {stated:g} thick, which GATE reads as mm and the standard as pixels; {taken_mm:g} mm is taken"
-    return taken_mm, (doubt,)
+    return taken_mm, (Finding("map-header", doubt, "state the key scaling factor (mm/pixel) [3] in its header"),)
 
 
 def _dtype(header: _Header) -> np.dtype:
@@ -70,13 +71,14 @@ def read_interfile(file: File) -> Stack:
     sizes = header.number("matrix size [1]"), header.number("matrix size [2]"), slices
     shape = three_sizes(map(int, sizes))
     pixel_mm = [header.number(f"scaling factor (mm/pixel) [{axis}]") for axis in (1, 2)]
-    slice_mm, warnings = _slice_mm(header, pixel_mm[0])
+    slice_mm, findings = _slice_mm(header, pixel_mm[0])
     spacing_mm = np.array([*pixel_mm, slice_mm])
 
     stated_mm = np.array([header.number(f"first pixel offset (mm) [{axis}]", default=0) for axis in (1, 2, 3)])
     first_mm = np.where(stated_mm == 0, -spacing_mm * (np.array(shape) - 1) / 2, stated_mm)
     unstated = [name for name, mm in zip("xyz", stated_mm, strict=True) if mm == 0]
-    notes = (f"gives no offset in {', '.join(unstated)}, and is centred there",) if unstated else ()
+    if unstated:
+        findings += (Finding("routine", f"gives no offset in {', '.join(unstated)}, and is centred there"),)
 
     offset = header.number("data offset in bytes", "data offset in bytes [1]", default=0)
     offset = offset or 2048 * header.number("data starting block", default=0)
@@ -85,4 +87,4 @@ def read_interfile(file: File) -> Stack:
     intercept = header.number("data rescale offset", "NUD/rescale intercept", default=0)
     planes = (slope * plane + intercept for plane in array.planes())
     affine = np.column_stack([np.diag(spacing_mm), first_mm])
-    return Stack(shape, affine, planes, array.dtype.itemsize, notes=notes, warnings=warnings)
+    return Stack(shape, affine, planes, array.dtype.itemsize, findings=findings)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...values.findings import Finding
 from .files import File, Unreadable
 from .raw import RawArray, header_lines
 from .stack import Stack, three_sizes
@@ -49,6 +50,8 @@ def read_metaimage(file: File) -> Stack:
     directions = numbers("TransformMatrix Rotation Orientation", np.eye(len(sizes)))[:3, :3].T
     spacing_mm = numbers("ElementSpacing ElementSize", np.ones(len(sizes)))[:3]
     first_mm = numbers("Offset Origin Position", np.zeros(len(sizes)))[:3]
-    warnings = () if {"ElementSpacing", "ElementSize"} & set(fields) else ("gives no voxel size, so 1 mm is taken",)
+    findings: tuple[Finding, ...] = ()
+    if not {"ElementSpacing", "ElementSize"} & set(fields):
+        findings = (Finding("map-header", "gives no voxel size, so 1 mm is taken", "state its ElementSpacing"),)
     affine = np.column_stack([directions * spacing_mm, first_mm])
-    return Stack(shape, affine, array.planes(), dtype.itemsize, warnings=warnings)
+    return Stack(shape, affine, array.planes(), dtype.itemsize, findings=findings)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...values.findings import Finding
 from ...values.volume import Frame
 from ..containers.limits import Limits
 from .files import File, OnDisk, Unreadable, gunzipped
@@ -43,14 +44,15 @@ def _planes(values: Any, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         yield from np.moveaxis(slab.reshape(*shape[:2], -1), 2, 0)
 
 
-def _forms_disagree(header: Any, shape: tuple[int, ...]) -> tuple[str, ...]:
+def _forms_disagree(header: Any, shape: tuple[int, ...]) -> tuple[Finding, ...]:
     if not (header["sform_code"] and header["qform_code"]):
         return ()
     sform, corners = header.get_sform(), np.array([*itertools.product(*((0, n - 1) for n in shape), [1])])
     apart_mm = np.linalg.norm(corners @ (sform - header.get_qform()).T, axis=1).max()
     if apart_mm <= _AGREE_MM:
         return ()
-    return (f"has a qform and an sform that disagree by up to {apart_mm:.3g} mm. The sform is used; ITK may differ",)
+    text = f"has a qform and an sform that disagree by up to {apart_mm:.3g} mm. The sform is used, but ITK may differ"
+    return (Finding("map-header", text, "save it with the right one as both"),)
 
 
 def stack_of(image: Any, needs_place: bool) -> Stack:
@@ -58,12 +60,12 @@ def stack_of(image: Any, needs_place: bool) -> Stack:
     values = image.dataobj if hasattr(image, "dataobj") else np.asarray(image.data)
     header: Any = getattr(image, "header", None)
     shape, affine = three_sizes(values.shape), np.asarray(image.affine, float)[:3]
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     if hasattr(header, "get_sform"):
         if needs_place and not (header["sform_code"] or header["qform_code"]):
             raise Unreadable("it has no affine, so its place in the scanner is unknown")
-        affine, warnings = affine * _MM.get(header.get_xyzt_units()[0], 1), _forms_disagree(header, shape)
+        affine, findings = affine * _MM.get(header.get_xyzt_units()[0], 1), _forms_disagree(header, shape)
     elif hasattr(header, "default_x_flip"):
-        notes = ("is Analyze, which records no axes. As in nibabel and SPM, its first index runs along -x",)
-    return Stack(shape, affine, _planes(values, shape), values.dtype.itemsize, Frame(), None, notes, warnings)
+        text = "is Analyze, which records no axes. As in nibabel and SPM, its first index runs along -x"
+        findings = (Finding("routine", text),)
+    return Stack(shape, affine, _planes(values, shape), values.dtype.itemsize, Frame(), None, findings)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...values.findings import Finding
 from ...values.progress import checkpoint
 from ...values.volume import LPS_TO_RAS, Frame, Volume
 from ..containers.limits import Limits
@@ -24,8 +25,7 @@ class Stack:
     stored_bytes: int  # of a voxel
     frame: Frame = field(default_factory=lambda: Frame(LPS_TO_RAS))
     kvp: float | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
 
 
 def three_sizes(sizes: Iterable[int]) -> tuple[int, ...]:
@@ -73,7 +73,7 @@ def gathered(stack: Stack, where: str, are_labels: bool, most_voxels: float, lim
 
     first_index = np.zeros(3) if are_labels else (factor - 1) / 2
     affine = np.column_stack([stack.affine[:, :3] * factor, stack.affine @ [*first_index, 1]])
-    volume = Volume(np.ascontiguousarray(data.T), affine, where, stack.frame, stack.kvp, stack.notes, stack.warnings)
+    volume = Volume(np.ascontiguousarray(data.T), affine, where, stack.frame, stack.kvp, stack.findings)
     if (factor > 1).any():
         return volume.noted(f"is held in voxels of {' × '.join(f'{mm:.3g}' for mm in volume.spacing_mm)} mm")
     return volume

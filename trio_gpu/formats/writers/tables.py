@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import json
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -40,6 +41,21 @@ def write_arrow(file: IO[bytes], schema: Any, tables: Iterator[Any], describe: D
     ) as out:
         for table in tables:
             out.write_table(table)
+
+
+def _write_arrow_file(file: IO[bytes], schema: Any, tables: Iterator[Any], describe: Describe) -> None:
+    """Arrow's metadata stands before the rows. If more is known once they are written, the file is written again."""
+    at_first = describe()
+    write_arrow(file, schema, tables, lambda: at_first)
+    if describe() == at_first:
+        return
+    with tempfile.TemporaryFile(dir=Path(file.name).parent) as spool:
+        file.seek(0)
+        shutil.copyfileobj(file, spool)
+        file.truncate(file.seek(0))
+        written = pa.ipc.open_file(spool)
+        batches = map(written.get_batch, range(written.num_record_batches))
+        write_arrow(file, schema, (pa.Table.from_batches([batch]) for batch in batches), describe)
 
 
 def _write_parquet(file: IO[bytes], schema: Any, tables: Iterator[Any], describe: Describe) -> None:
@@ -137,7 +153,7 @@ WRITERS: dict[str, Writer] = {
     "tsv": lambda file, schema, tables, describe: write_csv(file, schema, tables, describe, b"\t"),
     "csv.gz": _write_gzip,
     "parquet": _write_parquet,
-    "arrow": write_arrow,
+    "arrow": _write_arrow_file,
     "npz": _write_npz,
     "h5": _write_hdf5,
     "hdf5": _write_hdf5,
