@@ -1,4 +1,4 @@
-"""The biases by which docs/findings.md sets its limits: python scripts/measure_findings.py [response] [weights]"""
+"""The biases by which docs/findings.md sets its limits: python scripts/measure_findings.py [response] [weights] [maps]"""
 
 import dataclasses
 import sys
@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from flaws import brain_ring
 
-from trio_gpu import Scanner, reconstruct, reconstruct_files, simulate, simulate_scan
+from trio_gpu import Scanner, ratio_files, reconstruct, reconstruct_files, simulate, simulate_scan
 from trio_gpu.simulation import Cylinder
+from trio_gpu.values.codes import KINDS
 
+EVERY_CODE = tuple(KINDS)
 QUADRA = Scanner(energy_fwhm_at_511=0.1)
 
 
@@ -24,7 +26,9 @@ def _selected(true: Scanner, stated: Scanner, gain: float = 1, at_200_kev: float
     energy = energy * gain * np.interp(energy, [200, 511], [at_200_kev, 1])
     table = table.set_column(table.column_names.index("e_kev"), "e_kev", [energy.astype("f4")])
     with tempfile.TemporaryDirectory() as folder:
-        account = reconstruct_files(table.replace_schema_metadata(None), f"{folder}/v.arrow", stated, pairs=True)
+        account = reconstruct_files(
+            table.replace_schema_metadata(None), f"{folder}/v.arrow", stated, pairs=True, accept=EVERY_CODE
+        )
     return np.array([account.triples, account.pairs, account.mean_error_mm])
 
 
@@ -51,12 +55,30 @@ def weights() -> None:
         for factor in (0.25, 0.5, 2, 3, 4, 8):
             changed: dict[str, Any] = {key: factor * getattr(QUADRA, key)}
             events = simulate(20_000, Cylinder(100, 200), dataclasses.replace(QUADRA, **changed))
-            fits = [reconstruct(events, scanner=each) for each in (QUADRA, events.scanner)]
+            fits = [reconstruct(events, scanner=each, accept=EVERY_CODE) for each in (QUADRA, events.scanner)]
             errors = [np.nanmean(np.linalg.norm(fit.position_mm - events.true_position_mm, axis=1)) for fit in fits]
             print(f"  {key} x {factor:<6}{errors[0] / errors[1]:6.2f}")
 
 
+def maps() -> None:
+    size, options = (80, 120), {"activity_mbq": 2, "seconds": 0.6, "three_photon_fraction": 0.3, "intrinsic_mbq": 0}
+    scan = simulate_scan(Cylinder(*size), QUADRA, water_cylinder=size, **options)  # type: ignore[arg-type]
+    singles, right = scan.to_arrow(), scan.mu_map(4)
+    print("a mu-map that is scaled: the scatter over that simulated, the change of the fraction and of the activity")
+    sound = None
+    for scale in (1, 1.1, 0.95, 0.9, 0.8, 0.6, 0.4):
+        mu_map = dataclasses.replace(right, data=scale * right.data)
+        ratio = ratio_files(singles, mu_map=mu_map, voxel_mm=8, iterations=3, accept=EVERY_CODE)
+        findings = ratio.account.findings
+        scatter = next(each.values["scatter_ratio"] for each in findings if "scatter_ratio" in each.values)
+        results = np.array([ratio.regions[0].fraction, ratio.activity.data.sum()])
+        sound = results if sound is None else sound
+        fraction, activity = results / sound - 1
+        codes = ", ".join(each.code for each in findings if each.is_warning)
+        print(f"  x {scale:<6}{scatter:6.2f}{fraction:+8.1%}{activity:+8.1%}  {codes}", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("response", "weights"):
-        {"response": response, "weights": weights}[part]()
+    for part in sys.argv[1:] or ("response", "weights", "maps"):
+        {"response": response, "weights": weights, "maps": maps}[part]()

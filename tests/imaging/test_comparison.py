@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import pytest
+from findings import despite
 from flaws import Flaws, brain_ring, flawed
 from measure_calibration import phantom_scan
 
@@ -21,7 +22,7 @@ def scan():
 
 def ratio_of(singles, scanner=RING, **options):
     options = {"mu_map": scan()[1], "voxel_mm": 10, "iterations": 3, "most_pairs": 100_000} | options
-    ratio = ratio_files(singles, scanner, **options)
+    ratio = despite(ratio_files, singles, scanner, **options)
     return ratio.regions[0].fraction, " ".join(ratio.account.warnings)
 
 
@@ -37,9 +38,9 @@ def test_a_body_that_the_map_lacks_shows_in_the_scatter_of_a_reduced_scan(tmp_pa
     assert "times the scatter" in warned and "matter that the mu-map lacks" in warned and "calibrat" not in warned
 
 
-def test_a_mismatch_that_the_singles_do_not_explain_says_so():
+def test_a_scanner_that_is_sharper_than_stated_is_refused():
     warned = ratio_of(scan()[0], dataclasses.replace(RING, crt_ps=500, energy_eta=1.3))[1]
-    assert "mean chi2" in warned
+    assert "better than stated, which trio calibrate measures [chi2-mismatch, accepted]" in warned
 
 
 def test_the_map_is_not_blamed_for_the_calibration():

@@ -72,9 +72,9 @@ def test_the_ratio_from_singles_and_from_a_campaign(folder, trio, tmp_path):
 
     assert trio("reconstruct", *sorted(folder.glob("run*")), "-o", "parts/", "--workers", 2)[0] == 0
     options = {"mu_map": folder / "mu.nii", "regions": folder / "labels.nii", "fov_mm": (160, 220, 160)}
-    again = ratio_files(sorted((tmp_path / "parts").glob("[!.]*")), calibrate=(1, 0.05), **options)
+    again = ratio_files(sorted((tmp_path / "parts").glob("[!.]*")), calibrate=(1, 0.07), **options)
     fractions = np.array([float(row["fraction"]) for row in rows])
-    odds = fractions / (1 - fractions) / (fractions[0] / (1 - fractions[0])) * 0.05 / 0.95
+    odds = fractions / (1 - fractions) / (fractions[0] / (1 - fractions[0])) * 0.07 / 0.93
     np.testing.assert_allclose([region.fraction for region in again.regions], odds / (1 + odds), rtol=0.02)
 
 
@@ -85,9 +85,8 @@ def test_bq_per_ml_with_a_half_life_and_a_mirrored_map(folder):
     at_start = 10e6 * 0.895 * np.log(2) / 0.5  # as if this scan, of one half-life, had been decaying
     assert image.unit == "Bq/mL" and image.data.sum() * 0.512 == pytest.approx(at_start, rel=0.05)
     with pytest.warns(InputWarning, match="outside the body.*mirrored"):
-        image_files(
-            folder / "whole.arrow", mu_map=dataclasses.replace(ENRICHED, centre_mm=(0, -30, 0)).mu_map(), **options
-        )
+        mirrored = dataclasses.replace(ENRICHED, centre_mm=(0, -30, 0)).mu_map()
+        image_files(folder / "whole.arrow", mu_map=mirrored, accept="misplaced-map", **options)
 
 
 def changed(change):

@@ -155,7 +155,7 @@ def test_the_pairs_noise_does_not_enter_the_weights(tmp_path):
 def test_a_shift_of_the_map_changes_a_region_by_what_is_stated(tmp_path):
     phantom = Phantom((Insert((0.6, 0, 0), 0.3, activity=40),), 70, fraction=0.3)
     path = phantom.reduced(tmp_path / "v.parquet", 2, 3e6, intrinsic_mbq=0)
-    options = {"regions": phantom.map([0, 1]), "fov_mm": (160,) * 3}
+    options = {"regions": phantom.map([0, 1]), "fov_mm": (160,) * 3, "accept": "misplaced-map"}
     low, high = (ratio_files(path, mu_map=phantom.mu_map(shift_mm), **options) for shift_mm in (-6, 6))
     change = high.regions[0].fraction - low.regions[0].fraction
     assert 0.35 < change / (3 * (low.map_shift_errors[0] + high.map_shift_errors[0])) < 1.5
@@ -182,7 +182,7 @@ def test_geant4_s_scan(tmp_path):
     subprocess.run([sys.executable, "-B", GEANT4_SCAN, tmp_path], check=True)
     options = {"scanner": tmp_path / "scanner.toml", "mu_map": HERE / "data/geant4/mu.nii.gz", "fov_mm": (240,) * 3}
     ratio = ratio_files(tmp_path / "singles.arrow", **options)
-    assert ratio.regions[0].fraction == pytest.approx(416_995 / 1_400_564, rel=0.02)
+    assert ratio.regions[0].fraction == pytest.approx(416_995 / 1_400_564, abs=3 * ratio.regions[0].sigma)
     assert ratio.activity.data.sum() == pytest.approx(983_569, rel=0.03)
     triples = image_files(tmp_path / "singles.arrow", voxel_mm=4, **options)
     assert triples.data.sum() == pytest.approx(416_995, rel=0.03)

@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 from bodies import CHEST, COLD_DRUM, PLAIN_DRUM, Subject, ellipsoid
+from findings import by_code, despite
 
 from trio_gpu import (
     InputError,
@@ -57,22 +58,37 @@ def chest(tmp_path_factory):
     return scan_of(CHEST, tmp_path_factory.mktemp("chest"), 1.5e6)
 
 
+TURNED = CHEST.mu_map(as_placement("-x,-y,z", None).matrix)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("mu_map", "words"),
+    ("mu_map", "code", "words"),
     [
-        (CHEST.mu_map(), None),
-        (CHEST.mu_map(as_placement("-x,-y,z", None).matrix), "LPS and RAS.*--map-axes -x,-y,z"),
-        (CHEST.mu_map(as_placement("x,y,-z", None).matrix), "mirrored.*--map-axes x,y,-z"),
-        (CHEST.mu_map(as_placement(None, (0, 10, 0)).matrix), r"shifted.*--map-shift-mm \S+,-(6|7|8|9|10|11|12)\b"),
-        (CHEST.mu_map(scale=1.6), "another energy"),
-        (CHEST.mu_map().slicer[:, :, :65], "cut off within the body: it ends at z = 52 mm"),
+        (CHEST.mu_map(), None, None),
+        (TURNED, "misplaced-map", "LPS and RAS.*--map-axes -x,-y,z"),
+        (CHEST.mu_map(as_placement("x,y,-z", None).matrix), "misplaced-map", "mirrored.*--map-axes x,y,-z"),
+        (CHEST.mu_map(as_placement(None, (0, 10, 0)).matrix), "misplaced-map", r"shifted.*-mm \S+,-([6-9]|1[012])\b"),
+        (CHEST.mu_map(scale=1.6), "map-values", "another energy"),
+        (CHEST.mu_map().slicer[:, :, :65], "map-cut-off", "cut off within the body: it ends at z = 52 mm"),
     ],
     ids=["right", "turned", "mirrored", "shifted", "140 keV", "cut off"],
 )
-def test_a_fault_is_named(chest, mu_map, words):
-    of_map = [text for text in said(image_files, chest, mu_map=mu_map, **COARSE).account.warnings if "seems" in text]
-    assert len(of_map) == bool(words) and all(re.search(words, text) for text in of_map)
+def test_a_fault_is_named(chest, mu_map, code, words):
+    found = by_code(despite(image_files, chest, mu_map=mu_map, **COARSE))
+    if code:
+        assert found[code].accepted and re.search(words, found[code].message)
+    else:
+        assert list(found) == ["field-fitted"]
+
+
+@pytest.mark.slow
+def test_a_turned_map_is_aligned_unasked_and_gives_the_right_map_s_image(chest):
+    options = COARSE | {"fov_mm": (320, 240, 320), "smooth_fwhm_mm": 40}
+    right, mended = (image_files(chest, mu_map=each, **options) for each in (CHEST.mu_map(), TURNED))
+    assert by_code(mended)["map-aligned"].values["map_axes"] == "-x,-y,z"
+    inside = right.data > 0.3 * right.data.max()
+    assert np.std(mended.data[inside] / right.data[inside]) < 0.04
 
 
 @pytest.mark.slow

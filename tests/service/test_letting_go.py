@@ -24,7 +24,7 @@ from trio_gpu.workflows.connection import ARROW
 ANY_FILE, ROWS, LONG_ID = "application/octet-stream", 20_000, "x" * 10_000
 ONE = simulate(1)
 TABLE = event_table(ONE[np.zeros(ROWS, int)]).drop_columns("event_id")
-SLOW_IMAGE = "/v1/image?iterations=100&voxel_mm=1.5"
+SLOW_IMAGE = "/v1/image?iterations=100&voxel_mm=1.5&fov_mm=200,200,200"
 
 
 def with_shared_id():

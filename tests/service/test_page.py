@@ -141,6 +141,9 @@ def test_a_real_scan_shows_its_cut_flow_and_a_mistake_its_banner(page, service, 
     events = simulate(1000)
     write_events(Events(events.positions_mm, events.times_ps, events.energies_kev[:, ::-1]), tmp_path / "e.csv")
     drop(page, "e.csv", (tmp_path / "e.csv").read_text())
+    expect(page.locator("#error")).to_contain_text("not in the order of their hits")
+    page.fill("#accept", "wrong-energies")
+    page.click("#run")
     expect(page.locator("#warnings")).to_contain_text("not in the order of their hits")
 
 

@@ -33,9 +33,9 @@ class Limits(NamedTuple):
 
 
 _PEAK_SIGMAS = Limits(0.45, 1.0)  # of the photopeak's place, in its own width
-_ENERGY_WIDTH = Limits(1.2, 2.0)  # over the stated one, as are the next two
+_ENERGY_WIDTH = Limits(1.2, 2.0)  # over the stated one, as are the next three
 _TIME_WIDTH = Limits(1.2, 1.6)
-_NARROWEST_ENERGY = Limits(0.7, 0.25)
+_NARROWEST_ENERGY, _NARROWEST_TIME = Limits(0.7, 0.25), Limits(0.6, 0.25)
 _LINE_OFF = Limits(0.02, 0.08)  # the share by which a line below 511 keV is misread
 _LATE_SIGMAS = (0, 1.3, 6)  # the edges of the flights that are near their time, and of those far from it
 _LIGHTEST_G_CM3 = 2.5  # plastic has no photopeak
@@ -77,6 +77,10 @@ class Response:
 
 def _beyond(found: Measured, right: float, allowed: float) -> Measured:
     return Measured(abs(found.value - right) - allowed, found.error)
+
+
+def _negated(found: Measured) -> Measured:
+    return Measured(-found.value, found.error)
 
 
 def _coincidences(hits: Hits, scanner: Scanner, window_ps: float) -> tuple[Groups, Groups]:
@@ -150,7 +154,11 @@ def _judge_flights(flights: list[lags.Lags], scanner: Scanner, window_ps: float,
 
     width = -_LATE_SIGMAS[1] / NormalDist().inv_cdf(float(np.clip(far / (near + far), 0.01, 0.9)) / 2)
     text = f"are off by {width:.2g} times what crt_ps and timing_power allow"
-    response.enter("the times of photons that cross the bore", text, _TIME_WIDTH, far_beyond)
+    name = "the times of photons that cross the bore"
+    if width > 1:
+        response.enter(name, text, _TIME_WIDTH, far_beyond)
+    else:
+        response.enter(name, text, _NARROWEST_TIME, lambda least: _negated(far_beyond(least)))
 
 
 def response_of(hits: Hits, scanner: Scanner) -> Response:

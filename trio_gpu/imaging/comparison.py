@@ -31,7 +31,7 @@ def _enter(account: Account, code: str, mismatch: str, cause: str, **values: flo
         cause = "The likely cause is that the scanner needs calibrating"
     elif account.has("wrong-isotope"):
         cause = "The likely cause is the isotope, as another warning says"
-    elif account.has("misplaced-map", "map-cut-off", "map-values"):
+    elif account.has("misplaced-map", "map-cut-off", "map-values", "missing-matter"):
         cause = "The likely cause is the mu-map, as another warning says"
     account.find(code, f"the model does not match the data: {mismatch}", cause, **values)
 
@@ -74,10 +74,13 @@ def compare_chi2(triples: Model, account: Account) -> None:
     nearest = float(np.clip(simulated.value, found.value - by_chance, found.value + by_chance))
     expected, at_least, likely = (_share_kept(each, limit) for each in (simulated.value, nearest, found.value))
     if (change := abs(at_least / expected - 1)) > _TRIPLES_KEPT[0]:
-        better = "worse" if likely < expected else "better"
-        cause = f"No cause was found. Times or energies may be {better} than stated, which trio calibrate measures"
-        code = "chi2-mismatch" if change > _TRIPLES_KEPT[1] else "chi2-differs"
-        _enter(account, code, text, cause, change=likely / expected - 1)
+        if likely > expected:  # no background and no map makes a fit better
+            advice = "Times or energies are better than stated, which trio calibrate measures"
+            account.find("chi2-mismatch", f"the model does not match the data: {text}", advice, change=change)
+        else:
+            code = "chi2-mismatch" if change > _TRIPLES_KEPT[1] else "chi2-differs"
+            cause = "No cause was found. Times or energies may be worse than stated, which trio calibrate measures"
+            _enter(account, code, text, cause, change=likely / expected - 1)
 
 
 def _pairs_kept(spectrum: np.ndarray, sigma_kev: float, window_kev: np.ndarray) -> Measured | None:

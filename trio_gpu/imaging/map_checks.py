@@ -127,7 +127,7 @@ class _Trial:
         if self._shows(found.gain) and abs(found.scale - 1) > _LEAST_SCALING:
             cause = "be for another energy than 511 keV" if found.scale < 1 else "be too thin, or to lack matter"
             evidence = f"its typical value is {typical:.3f}/cm, and the pairs show {found.scale:.2f} times that"
-            advice = "give the mu-map at 511 keV, or the CT itself with --ct"
+            advice = "give the mu-map at 511 keV, or the CT with --ct; if it is right, the stated crt_ps may be wrong"
             yield found.gain, Finding("map-values", f"seems to {cause}: {evidence}", advice, {"scale": found.scale})
 
     def cut_off(self, scanner: Scanner) -> Iterator[tuple[float, Finding]]:

@@ -34,13 +34,14 @@ def _mended(
         body, findings = _aligned(acquired, options, account)
     except InputError:
         raise refusal from None
-    doubts = {finding.code for finding in findings[1:]}
-    if refusal.finding.code == "misplaced-map" and body.placement.axes_text == options.body.placement.axes_text:
-        doubts.discard("unsure-mirroring")  # nothing speaks against the axes that were given
-    if doubts:
+    doubts = {finding.code for finding in findings}
+    is_misplaced = refusal.finding.code == "misplaced-map"
+    if "unsure-shift" in doubts or ("unsure-mirroring" in doubts and not is_misplaced):
         raise refusal
-    cause = "the pairs showed it out of place" if refusal.finding.code == "misplaced-map" else "its axes were in doubt"
-    return body, [replace(findings[0], text=f"{findings[0].text}. That was done because {cause}")]
+    if body.placement.axes_text == options.body.placement.axes_text:  # nothing speaks against the given axes
+        findings = findings[:1]
+    cause = "the pairs showed it out of place" if is_misplaced else "its axes were in doubt"
+    return body, [replace(findings[0], text=f"{findings[0].text}. That was done because {cause}"), *findings[1:]]
 
 
 def with_map_in_place(

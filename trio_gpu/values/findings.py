@@ -1,13 +1,22 @@
 """What a check found, and the error by which it refuses a result."""
 
+import math
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .codes import KINDS, Outcome, Results
 from .errors import InputError
 
 Accept = str | Sequence[str]  # codes, in a list or joined by commas
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither NumPy's numbers nor NaN."""
+    if isinstance(value, numbers.Real) and not isinstance(value, int):
+        return float(value) if math.isfinite(value) else None
+    return value
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,8 @@ class Finding:
 
     def stored(self) -> dict[str, Any]:
         """Return it as JSON can hold it."""
-        return asdict(self) | {"outcome": self.outcome}
+        values = {name: _plain(value) for name, value in self.values.items()}
+        return vars(self) | {"values": values, "outcome": self.outcome}
 
 
 class RefusedError(InputError):

@@ -101,7 +101,7 @@ function showAccount({ status, result, path }) {
   const inherited = answer?.findings?.filter((each) => each.inherited) ?? [];
   const ofResult = answer?.warnings.filter((text) => !inherited.some((each) => text.startsWith(each.text))) ?? [];
   const warnings = [...earlier, ...status.warnings, ...ofResult];
-  shown = { ...result, vertices: status.triples && (() => call(`${path}/vertices`, {}, { method: "GET", accept: "text/csv" })) };
+  shown = { ...result, vertices: status.triples && (() => call(`${path}/vertices`, valuesOf("accept"), { method: "GET", accept: "text/csv" })) };
   showSummary({ ...status, ...answer, sorting, counts, left_out, warnings, notes: [...notes, ...(answer?.notes ?? [])] }, shown);
 }
 

@@ -84,7 +84,7 @@ function clearResult() {
 }
 
 function imageOptions() {
-  const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method");
+  const options = valuesOf("voxel_mm", "fov_mm", "centre_mm", "iterations", "smooth_fwhm_mm", "method", "accept");
   if ($("what").value !== "ratio") options.photons = $("what").value;
   return $("from-file").checked || $("from-acquisition").checked ? { ...options, ...placing() } : options;
 }
@@ -131,7 +131,7 @@ async function watchImage(ratio, parts, body, fit, options, say) {
     else if (line.iteration) say(`Iteration ${line.iteration} of ${line.iterations}`, line.iteration / line.iterations);
     else {
       const { events, scanner, crystals, mask } = parts, again = { accept: "text/csv", body: formOf({ events, scanner, crystals, mask }) };
-      shown = { answer: line, name: ratio ? "fraction" : "image", vertices: line.events_per_second !== null && (() => call("v1/reconstruct", fit, again)) };
+      shown = { answer: line, name: ratio ? "fraction" : "image", vertices: line.events_per_second !== null && (() => call("v1/reconstruct", { ...fit, accept: options.accept }, again)) };
       return showSummary(line, shown);
     }
   }

@@ -63,7 +63,7 @@ function showSummary(answer, result) {
     ...Object.entries(answer.left_out).map(([reason, count]) => [`rows left out: ${reason}`, number(count)]),
   ]);
   fillTable($("fractions"), (answer.regions ?? []).map(({ label, fraction, sigma, map_shift_error }) => [
-    label ? `Region ${label}` : "The whole",
+    label ? `Region ${label}` : answer.findings.some((each) => each.code === "field-fitted") ? "The whole" : "The given field",
     fraction === null
       ? "too few counts"
       : `${(100 * fraction).toPrecision(3)} ± ${(100 * sigma).toPrecision(2)}%; ` +
