@@ -1,4 +1,4 @@
-"""The biases by which docs/findings.md sets its limits: python scripts/measure_findings.py [response] [weights] [maps]"""
+"""The biases behind the limits of docs/findings.md: python scripts/measure_findings.py [response] [weights] [maps]"""
 
 import dataclasses
 import sys

@@ -20,7 +20,10 @@ _WINDOW_SIGMAS, _KEPT_BY_WINDOW = 2.5, 0.91  # a Gaussian's mean within that win
 _ROWS_FOR_BLOCKS, _FEWEST_ROWS = 100_000, 30  # of each kind; the last round takes all
 _ROUNDS = 4
 _LOOSEST_PS, _SOURCE_BIAS_PS, _WALK_BEND_PS = 3000.0, 30.0, 20.0  # standard deviations of the priors
-_CRYSTAL_BIAS_PS, _WALK_BIAS_PS = 8.0, 20.0  # what the photons' depths alone can give
+_CRYSTAL_BIAS_PS = 8.0  # what the photons' depths alone can give
+# Of two neighbouring hits that share a photon, the soft one is often the second, and late by its flight between them.
+# In a scanner with no walk, that reads as up to 35 ps around 200 keV.
+_WALK_BIAS_PS = 40.0
 _BLOCK_BIAS_SIGMAS = 0.15  # of a hit's time. A smaller spread widens that by 1%, and the source's shape can give it.
 
 

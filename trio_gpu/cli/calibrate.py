@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import calibrate_files, check_files
 from . import arguments as shared
-from .printing import printable
+from .printing import printable, show_warnings
 
 
 def check_arguments(parser: Any) -> None:
@@ -31,6 +31,7 @@ def run_check(arguments: argparse.Namespace) -> None:
     options = shared.chosen(arguments, "output scanner backend threads") | shared.reading(arguments)
     account = check_files(arguments.inputs, **options, progress=True)
     shared.print_account(account)
+    show_warnings()
     print(f"warnings: {len(account.warnings) or 'none'}")
     if arguments.output:
         print(f"wrote {printable(arguments.output)}")

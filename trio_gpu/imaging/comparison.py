@@ -20,7 +20,8 @@ from .monte_carlo import FEWEST_DECAYS
 _SIGNIFICANT = 4
 _PAIRS_KEPT = 0.03  # the change of the share that the photopeak window keeps, and so of the pairs' activity
 _TRIPLES_KEPT = (0.05, 0.2)  # the same by the cut on chi2, to warn and to refuse; backgrounds exaggerate it
-_SCATTER_FOR_ACTIVITY, _SCATTER_FOR_FRACTION = 0.25, 1.0  # the excess over what is simulated
+_SCATTER = 0.25  # the excess over what is simulated
+_SCATTER_IN_AIR = 1.0  # the same for the fraction with no body, where even a vial scatters much more than air
 _BAND_KEV, _FEWEST = 90, 300  # below the photopeak; and events for any comparison
 _SIMULATED_PAIRS, _MOST_DECAYS = 6000, 400_000
 _MIDDLES_KEV = (EDGES_KEV[1:] + EDGES_KEV[:-1]) / 2
@@ -31,7 +32,7 @@ def _enter(account: Account, code: str, mismatch: str, cause: str, **values: flo
         cause = "The likely cause is that the scanner needs calibrating"
     elif account.has("wrong-isotope"):
         cause = "The likely cause is the isotope, as another warning says"
-    elif account.has("misplaced-map", "map-cut-off", "map-values", "missing-matter"):
+    elif account.has("misplaced-map", "map-cut-off", "map-values", "scatter-mismatch"):
         cause = "The likely cause is the mu-map, as another warning says"
     account.find(code, f"the model does not match the data: {mismatch}", cause, **values)
 
@@ -147,9 +148,10 @@ def compare_spectra(pairs: Model, triples: Model | None, account: Account) -> No
     excess = _relative(found, modelled)
     text = f"just below the photopeak there is {1 + excess.value:.2f} times the scatter that is simulated"
     account.note(text, scatter_ratio=1 + excess.value)
-    if excess.differs_from(0, _SCATTER_FOR_ACTIVITY, _SIGNIFICANT):
+    if excess.differs_from(0, _SCATTER, _SIGNIFICANT):
         more = "matter that the mu-map lacks, such as a body, a bed or a housing; or a worse resolution than stated"
         less = "a mu-map with more matter than there was; or a better resolution than stated"
-        is_far = excess.value - _SIGNIFICANT * excess.error > _SCATTER_FOR_FRACTION
+        is_slight = pairs.monte_carlo.body.is_air and not excess.differs_from(0, _SCATTER_IN_AIR, _SIGNIFICANT)
         cause = f"The likely cause is {more if excess.value > 0 else less}"
-        _enter(account, "missing-matter" if is_far else "scatter-mismatch", text, cause, scatter_ratio=1 + excess.value)
+        code = "little-matter" if is_slight else "scatter-mismatch"
+        _enter(account, code, text, cause, scatter_ratio=1 + excess.value)

@@ -119,8 +119,8 @@ KINDS: dict[str, Kind] = {
     "regions-outside": _HARMLESS,
     "map-unchecked": Kind("harmless", "note"),
     # The model
-    "missing-matter": _refuses(Results.CORRECTED),
-    "scatter-mismatch": _refuses(Results.ACTIVITY),
+    "scatter-mismatch": _refuses(Results.CORRECTED),
+    "little-matter": _refuses(Results.ACTIVITY),
     "photopeak-mismatch": _refuses(Results.PAIR_ACTIVITY),
     "chi2-mismatch": _refuses(Results.TRIPLE_COUNTS),
     "two-photon-decays": _refuses(Results.TRIPLE_COUNTS),
