@@ -11,6 +11,7 @@ from conftest import HERE
 from trio_service.settings import Settings
 
 from trio_gpu import Status
+from trio_gpu.values.codes import KINDS
 
 ROOT = HERE.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -63,3 +64,16 @@ def test_links(page):
 def test_every_status_and_setting_is_documented():
     assert all(f"| {code.value} | `{code.name.lower()}` |" in (ROOT / "docs/python.md").read_text() for code in Status)
     assert all(f"`TRIO_{name.upper()}`" in (ROOT / "docs/service.md").read_text() for name in Settings.model_fields)
+
+
+def test_every_finding_is_documented_under_its_outcome():
+    page = (ROOT / "docs/findings.md").read_text()
+    for outcome in ("corrected", "refused", "harmless"):
+        section = page.partition(f"## {outcome.title()}\n")[2].partition("\n## ")[0]
+        listed = re.findall(r"(?m)^\| `([a-z0-9-]+)` \|", section)
+        assert sorted(listed) == sorted(code for code, kind in KINDS.items() if kind.outcome == outcome)
+
+
+def test_every_code_is_used():
+    source = "".join(path.read_text() for path in ROOT.glob("trio_gpu/**/*.py") if path.name != "codes.py")
+    assert [code for code in KINDS if f'"{code}"' not in source] == []

@@ -53,6 +53,7 @@ class _Pass:
 
     def __init__(self, file: IO[bytes], where: str, options: ReadOptions, account: Account) -> None:
         self._where, self._options, self._account = where, options, account
+        self._first_bed: np.ndarray | None = None
         self._steps = yardl.steps(file, where)
         first = next(self._steps, None)
         if first is None:
@@ -74,13 +75,20 @@ class _Pass:
                 "scanner-moves", f"{self._where}: the gantry moves; hits follow it, but an image's sensitivity does not"
             )
 
+    def _bed_has_moved(self, block: Block) -> bool:
+        """A file may state the bed's one position, at its start or again and again."""
+        with known_model(self._where):
+            position = matrix_of(block["transform"])
+        self._first_bed = position if self._first_bed is None else self._first_bed
+        return not np.allclose(position, self._first_bed, atol=1e-3)
+
     def blocks(self) -> Iterator[tuple[Block, float]]:
         for _, tagged, share in self._steps:
             with known_model(self._where):
                 ((kind, block),) = tagged.items()
                 if kind == "GantryMovementTimeBlock":
                     self._move_gantry(block)
-            if kind == "BedMovementTimeBlock":
+            if kind == "BedMovementTimeBlock" and self._bed_has_moved(block):
                 self._account.find(
                     "scanner-moves", f"{self._where}: the bed moves, and vertices are not corrected for that"
                 )
@@ -89,6 +97,7 @@ class _Pass:
                     "dead-time", f"{self._where}: its dead-time blocks are not read, so activities are not corrected"
                 )
             if kind == "EventTimeBlock":
+                self._first_bed = np.eye(3, 4) if self._first_bed is None else self._first_bed  # the reference
                 yield block, share
 
     def _decode(self, kind: int, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
