@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..physics.body import MATTER_PER_CM
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.progress import checkpoint
@@ -29,6 +30,9 @@ _COARSE_VOXELS, _FEWEST_VOXELS = 130_000, 30_000
 _SMOOTH_SIGMA_MM = 8.0  # finer detail in the survival or the rough image is taken for noise
 _MOST_SHIFT_MM = 10.0  # beyond about a sigma, the first order fails
 _WINDOW_SIGMAS_MM, _FACTOR_STEPS = (7.0, 25.0), 10
+_STEADYING_EVENTS = (100, 2000)  # in a window: with no background, and with nothing else
+_ACTIVITY_IN_AIR = 0.02  # beside that in matter, so that a source which the map lacks keeps some weight
+_WIDER = 3  # so that a window of the second factor holds 27 times the events
 _WIDEST_WINDOW_MM, _LEAST_GENUINE_SHARE = 80.0, 0.02
 _FEWEST_SIMULATED = (30_000, 120_000)
 _MOST_PER_EVENT, _FEWEST_EVER = 100, 3000  # simulated, for a tiny sample
@@ -80,11 +84,23 @@ class Model:
         smooth = smoothed(self.activity, self.grid, 0.8 * self.grid.voxel_mm)
         return resampled(smooth, self.grid, grid) * np.float32((grid.voxel_mm / self.grid.voxel_mm) ** 3)
 
-    def steadied(self, volume: np.ndarray, grid: Grid) -> np.ndarray:
-        """Smoothed until a window holds a hundred of the sample's events, so that their noise hardly shows in it."""
+    def steadied(self, volume: np.ndarray, grid: Grid, weighed: "Model") -> np.ndarray:
+        """Return a volume that was made from this sample's image, smoothed for use in the weights of `weighed`.
+
+        Simulated events follow the image's noise, and measured ones do not. Weights that follow it too favour the
+        simulated ones, the more so the larger the background. So the smoothing is widened with the background's share.
+        It keeps the body's edge, where the clean events stand out most.
+        """
+        clean_share = min(weighed.genuine.weight[weighed.genuine.clean].sum() / len(weighed.sample.events), 1)
+        events = np.interp((1 - clean_share) ** 2, (0, 1), _STEADYING_EVENTS)
         filled = filled_mm3(smoothed(self.activity, self.grid, _SMOOTH_SIGMA_MM / 2), self.grid)
-        window_mm = (100 * filled / self.genuine_count) ** (1 / 3)
-        return smoothed(volume, grid, min(window_mm / (2 * math.sqrt(math.pi)), 25))
+        window_mm = (events * filled / self.genuine_count) ** (1 / 3)
+        sigma_mm = min(window_mm / (2 * math.sqrt(math.pi)), 25)
+        if sigma_mm < self.grid.voxel_mm:
+            return smoothed(volume, grid, sigma_mm)
+        matter = (self.monte_carlo.mu_per_cm(self.grid) > MATTER_PER_CM) + np.float32(_ACTIVITY_IN_AIR)
+        edge = smoothed(matter, self.grid, sigma_mm / 3) / smoothed(matter, self.grid, sigma_mm)
+        return smoothed(volume, grid, sigma_mm) * resampled(edge, self.grid, grid)
 
     def variance_of_others(self) -> np.ndarray:
         """Return (z, y, x): what the `others` add to the variance of a voxel's count once they are subtracted."""
@@ -240,13 +256,13 @@ def _window_sigma_mm(model: Model) -> float:
     return min(float(sigma_mm) / worth ** (1 / 3), _WIDEST_WINDOW_MM)
 
 
-def _smooth_factor(model: Model, genuine: Term, grid: Grid) -> np.ndarray:
+def _smooth_factor(model: Model, genuine: Term, grid: Grid, sigma_mm: float) -> np.ndarray:
     """Return (z, y, x): the factor on the simulated decays with which their events lie as the measured ones do.
 
     It maximises the Poisson likelihood of the counts in Gaussian windows, by Fisher scoring. The backgrounds' own
     events are subtracted from the measured ones. Only their smooth density is in the weights, so its noise is not.
     """
-    sigma_mm, others = _window_sigma_mm(model), join_terms(model.others.values())
+    others = join_terms(model.others.values())
     origin, lands = voxel_of(genuine.origin_mm, grid), voxel_of(genuine.events.position_mm, grid)
 
     def windowed(voxel: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
@@ -274,13 +290,26 @@ def matched(model: Model, image: np.ndarray, grid: Grid, events: float) -> tuple
     """The image, times the smooth factor with which its simulated events lie as the measured ones do.
 
     Beyond the image's grid, the activity is the rough image's.
+
+    A window holds only some fifty simulated events. A factor that was fitted to them is low where they are many by
+    chance, so they would no longer stand for the activity. Each half of them therefore takes the other half's factor.
+    Windows so small also bias the factor by a percent or two, which a second one in wide windows takes out.
     """
     body = model.monte_carlo.body
     covered = rebinned(np.ones_like(image), grid, model.grid) * (grid.voxel_mm / model.grid.voxel_mm) ** 3
     parts = [(image, grid), (model.activity * np.maximum(1 - covered, 0), model.grid)]
     genuine = _simulated(model, Activity(parts, body), events, seed=2)
     windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _voxels_for(len(model.sample.events)))
-    factor = _smooth_factor(model, genuine, windows)
+    sigma_mm, is_first = _window_sigma_mm(model), genuine.events.uniform("factor") < 0.5
+    first, second = (
+        _smooth_factor(model, genuine[half].scaled(2), windows, sigma_mm) for half in (is_first, ~is_first)
+    )
+    of_first, of_second = (sampled(factor, windows, genuine.origin_mm) for factor in (first, second))
+    genuine = genuine.scaled(np.where(is_first, of_second, of_first))
+
+    wide_windows = spanning(windows.bounds_mm, 2 * windows.voxel_mm, windows.voxels)
+    wide = _smooth_factor(model, genuine, wide_windows, _WIDER * sigma_mm)
+    genuine = genuine.scaled(sampled(wide, wide_windows, genuine.origin_mm))
+    factor = (first + second) / 2 * resampled(wide, wide_windows, windows)
     activity = Activity([(volume * resampled(factor, windows, own), own) for volume, own in parts], body)
-    genuine = genuine.scaled(sampled(factor, windows, genuine.origin_mm))
     return activity, replace(model, genuine=genuine, activity=activity.on(model.grid))

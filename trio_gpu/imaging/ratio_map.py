@@ -43,7 +43,7 @@ class _Scoring:
     def __init__(
         self, model: Model, pairs: Model, reference: np.ndarray, grid: Grid, backend: backends.Backend
     ) -> None:
-        self._model, self._steady, self._grid = model, pairs.steadied(reference, grid), grid
+        self._model, self._steady, self._grid = model, pairs.steadied(reference, grid, model), grid
         self._estimate = backend.estimate(reference, reference, model.monte_carlo.options.threads)
         self.data = self._rows(measured(model.sample.events))
         self.others = [self._rows(term) for term in model.others.values()]

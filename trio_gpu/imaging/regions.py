@@ -134,7 +134,8 @@ def region_ratios(
     """
     coarse, genuine = triples.grid, triples.genuine
     grid = spanning(coarse.bounds_mm, two_photon.parts[0][1].voxel_mm / 2, min(_LATTICE_VOXELS, 8 * coarse.voxels))
-    decays = pairs.steadied(two_photon.on(grid), grid)
+    image = two_photon.on(grid)
+    decays, for_triples = pairs.steadied(image, grid, pairs), pairs.steadied(image, grid, triples)
     cells = Cells(labels, named, decays, grid, np.clip(triples.genuine_count / _EVENTS_IN_A_CUBE, 1, _MOST_CUBES))
     places = two_photon.places(min(_PLACES, 30 * len(pairs.sample.events))).T
     cell = cells.at(places)
@@ -150,7 +151,8 @@ def region_ratios(
     start, origin = means(reference, cells.part)[cells.part], cells.at(genuine.origin_mm)
     simulated = genuine.scaled(start[origin] / sampled(reference, coarse, genuine.origin_mm))
     density = np.append(decays, np.float32(0)) / np.float32(grid.voxel_mm**3)
-    three_photon = density * np.append(resampled(reference, coarse, grid), np.float32(0))
+    three_photon = np.append(for_triples * resampled(reference, coarse, grid), np.float32(0))
+    three_photon /= np.float32(grid.voxel_mm**3)
     above, of_above = _fitted_factors(_Scorer(triples, cells, three_photon), simulated, math.inf)
     most_pairs = max(PAIRS_PER_TRIPLE * len(triples.sample.events), _FEWEST_PAIRS)
     below, of_below = _fitted_factors(_Scorer(pairs, cells, density), pairs.genuine, most_pairs)
