@@ -71,6 +71,10 @@ async def receive_body(request: Request, settings: Settings) -> bytes:
     if request.headers.get("content-encoding", "identity").lower() not in ("identity", "gzip", "x-gzip", "deflate"):
         raise Refusal(415, "Content-Encoding must be gzip or deflate", "Content-Encoding")
     ticket, length = request.state.ticket, int(request.headers.get("content-length", 0))
+    if "upgrade" in request.headers and (length or "transfer-encoding" in request.headers):
+        # The parser takes what follows such a header for another protocol, and would deliver an empty body.
+        advice = "send it as plain HTTP/1.1, as with curl --http1.1"
+        raise Refusal(400, f"a body cannot come with an Upgrade header; {advice}", "Upgrade", {"Connection": "close"})
     ticket.cover(length)
     body = ticket.spares.take(length)
     deadline = time.monotonic() + settings.transfer_seconds
@@ -84,6 +88,8 @@ async def receive_body(request: Request, settings: Settings) -> bytes:
         if piece:
             body.write(piece)
             ticket.cover(body.tell())
+    if body.tell() < length:
+        raise Refusal(400, "the body is shorter than its Content-Length", "body", {"Connection": "close"})
     body.truncate()
     ticket.received = body
     return body.getvalue()

@@ -59,6 +59,7 @@ class Jobs:
                 if job.query != query:
                     raise Refusal(409, f"another {kind} of this acquisition is under way; cancel it, or wait")
                 return
+            result_path(folder, kind).unlink(missing_ok=True)  # or it would answer for this job after a restart
             self._jobs[folder, kind] = job = Job(query)
         self._worker.submit(self._run, folder, kind, job)
 

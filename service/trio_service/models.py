@@ -14,7 +14,7 @@ Method = Literal["trio", "treco", "ereco"]
 Iterations = Annotated[int, Field(ge=0, le=200, description=f"Of Nelder-Mead; {DEFAULT_ITERATIONS} by default.")]
 Length = Annotated[float, Field(gt=0, lt=1e5)]
 Place = Annotated[float, Field(gt=-1e5, lt=1e5)]
-ShownScanner = dict[str, float | str | dict[str, Any]]
+ShownScanner = dict[str, float | str | list[list[float]] | dict[str, Any]]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 

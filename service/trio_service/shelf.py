@@ -113,7 +113,8 @@ class Shelf:
                 )
             self.check_room()
             self.folder.mkdir(0o700, parents=True, exist_ok=True)
-            sync_folder(self.folder.parent)
+            with suppress(PermissionError):  # a parent that cannot be read was not ours to change
+                sync_folder(self.folder.parent)
             open_acquisition(self.folder / (id := secrets.token_hex(8)), opening, name, key)
             return id
 

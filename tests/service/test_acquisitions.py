@@ -1,6 +1,7 @@
 """The acquisitions' routes, `trio send`, and the guards against other sites."""
 
 import base64
+import dataclasses
 import functools
 import gzip
 import io
@@ -24,7 +25,7 @@ from scanners import BARREL, table_of
 from scenes import by_time, decays, gate9_hits, with_steps, write_root
 from serving import ARROW, serve, table_body
 
-from trio_gpu import Client, ServiceError, ratio_files, reconstruct, reconstruct_files, simulate_scan
+from trio_gpu import Client, InputError, ServiceError, ratio_files, reconstruct, reconstruct_files, simulate_scan
 from trio_gpu.simulation import Cylinder
 from trio_gpu.workflows.connection import Connection
 
@@ -256,3 +257,28 @@ def test_a_batch_that_is_lost_or_overtaken_costs_two_at_most(service, monkeypatc
     sent = Client(service.url).send(singles())
     assert resent == sent_again
     np.testing.assert_array_equal(times_of(service, sent.id), wanted())
+
+
+def test_a_batch_that_offers_http2_is_refused_and_not_lost(service):
+    id, offer = new(service), {"Connection": "Upgrade", "Upgrade": "h2c"}
+    answer = service.ask("PUT", f"{id}/batches/0", table_body(singles()[:50]), **offer)
+    assert answer.status == 400 and service.ask("GET", id).json()["next_batch"] == 0
+
+
+def test_an_acquisition_goes_on_with_its_own_file_and_refuses_another(service, tmp_path):
+    for name, rows in (("a", slice(20_000)), ("b", slice(20_000, 50_000))):
+        pyarrow.feather.write_feather(singles()[rows], tmp_path / f"{name}.arrow")
+    client = Client(service.url)
+    id = client.send(tmp_path / "a.arrow", close=False).id
+    with pytest.raises(InputError, match="does not begin with"):
+        client.send(tmp_path / "b.arrow", acquisition=id)
+    assert client.send(tmp_path / "a.arrow", acquisition=id).account.rows_read == 20_000
+
+
+def test_a_calibrated_scanner_opens_an_acquisition_that_only_its_owner_reads(tmp_path):
+    curves = {"time_walk_ps": [[100, 20], [511, 0]], "energy_curve_kev": [[200, 202], [511, 511]]}
+    scanner = dataclasses.replace(BARREL, **curves)
+    with serve(data_dir=tmp_path) as service:
+        sent = Client(service.url).send(singles()[:50_000], scanner)
+    assert sent.account.triples == len(reconstruct(singles()[:50_000], scanner))
+    assert (tmp_path / sent.id).stat().st_mode & 0o077 == 0

@@ -219,7 +219,9 @@ def test_a_full_disk(tmp_path, ending):
     assert (tmp_path / f"v.{ending}").read_text() == "earlier" and len(list(tmp_path.iterdir())) == 2
 
 
-@pytest.mark.parametrize(("ending", "number"), [*((e, signal.SIGINT) for e in ENDINGS), ("csv", signal.SIGTERM)])
+@pytest.mark.parametrize(
+    ("ending", "number"), [*((e, signal.SIGINT) for e in ENDINGS), ("csv", signal.SIGTERM), ("csv", signal.SIGHUP)]
+)
 def test_ctrl_c(tmp_path, ending, number):
     write_events(simulate(20_000), tmp_path / "e.parquet")
     process = subprocess.Popen(
@@ -227,7 +229,7 @@ def test_ctrl_c(tmp_path, ending, number):
         cwd=tmp_path,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
     )
     while not list(tmp_path.glob(".*.partial")) and process.poll() is None:
         time.sleep(0.02)

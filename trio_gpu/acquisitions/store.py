@@ -95,7 +95,7 @@ class Store:
     def create(cls, folder: Path, record: Record) -> None:
         """The folder appears whole or not at all."""
         partial = cls(folder.with_name(f".{folder.name}.partial"))
-        partial.folder.mkdir()
+        partial.folder.mkdir(0o700)  # its CT is a patient's
         try:
             with partial._connection("rwc") as database:
                 database.execute("BEGIN")

@@ -46,8 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if threading.current_thread() is threading.main_thread():
         sys.unraisablehook = _unless_interrupt
         signal.signal(signal.SIGTERM, interrupt)  # so that partial output is cleared away
-        if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
-            signal.signal(signal.SIGINT, interrupt)
+        for number in (signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGINT)):  # Windows has no SIGHUP
+            if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+                signal.signal(number, interrupt)
     try:
         with cancelled_by(interrupted):
             return _run(argv)

@@ -116,8 +116,8 @@ class Account:
 
     def enter(self, *findings: Finding) -> None:
         for finding in findings:
-            if self._folders:
-                finding = replace(finding, text=self._folders.sub("", finding.text))
+            text = self._folders.sub("", finding.text) if self._folders else finding.text
+            finding = replace(finding, text=text.encode(errors="replace").decode())  # a file's name may be no UTF-8
             if finding not in self.findings:
                 self.findings.append(passed(finding, self._results, self._accept))
 

@@ -161,11 +161,31 @@ class Sender:
                 for each in under_way:
                     each.attempt.close()
 
+    def _check_same_scan(self, open_reader: Callable[[], Reader]) -> None:
+        """The rows that the acquisition has are skipped, so they must be these files'. Its first batch tells."""
+        most_rows = BATCH_ROWS
+        while True:
+            reader = open_reader()
+            first = next(relaying.batches(relaying.stretches(reader), 0, most_rows))
+            body = arrow_body(relaying.described(first, reader, is_first=True))
+            response = self._connection.request("PUT", self._path_of(0), {}, body, Content_Type=ARROW)
+            if response.status != 413 or len(first.table) == 1:
+                break
+            most_rows = len(first.table) // 2
+        if response.status == 409:
+            raise InputError(
+                f"{reader.paths[0]}: it does not begin with what the acquisition {self._given_id} has had. To add a "
+                "file to a scan, send it as an acquisition of its own: trio image and trio ratio take several"
+            )
+        self._connection.answer(response, f"batch 0 of the acquisition {self._given_id}")
+
     def send_files(self, open_reader: Callable[[], Reader]) -> None:
         reader, most_rows = open_reader(), BATCH_ROWS
         if reader.holds_vertices:
             raise InputError(f"{reader.paths[0]}: it holds vertices; send the singles or triples that they came from")
         self._open([*map(_identity, reader.inputs), repr(reader.options)], reader.paths[0].name)
+        if self._given_id and self._status["rows_received"]:
+            self._check_same_scan(open_reader)
         self._announce()
         while not self._status["is_closed"] or self._given_id:
             if (too_many := self._refused_rows(reader, most_rows)) is None:

@@ -10,6 +10,7 @@ from typing import Any
 
 from ...values.account import Account
 from ...values.checks import is_table
+from ...values.curves import CURVES
 from ...values.errors import InputError
 from ...values.geometry.building import Given, crystals_from
 from ...values.geometry.crystals import Crystals
@@ -70,7 +71,8 @@ def _from_json(file: ScannerFile) -> Described | Scanner | None:
         return yrt.from_json(file, values)
     if "format_version" in keys:
         return scanner_of(checked_metadata(file.text(), file.name)["scanner"], file.limits)
-    return scanner_of(values, file.limits) if keys and not any(isinstance(v, list) for v in values.values()) else None
+    has_columns = any(isinstance(values[key], list) for key in keys - {*CURVES, "assumed"})
+    return scanner_of(values, file.limits) if keys and not has_columns else None
 
 
 def _from_tables(file: ScannerFile) -> Described | Scanner:
