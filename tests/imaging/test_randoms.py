@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
-from trio_gpu import Scanner, reconstruct_files, simulate_scan
+from trio_gpu import Scanner, ratio_files, reconstruct_files, simulate_scan
 from trio_gpu.imaging.background import density_of
 from trio_gpu.imaging.lattice import sampled
 from trio_gpu.imaging.listmode import Gaussians, Term
-from trio_gpu.simulation import Kind, Sphere
+from trio_gpu.simulation import Cylinder, Kind, Sphere
 from trio_gpu.values.grid import Grid
 
 
@@ -38,5 +38,14 @@ def test_the_delayed_windows_count_the_true_randoms(tmp_path):
     scan = simulate_scan(Sphere(60), scanner, **options)
     account = reconstruct_files(scan, tmp_path / "v.parquet", select={"apart_mm": 400})
     randoms = (pyarrow.parquet.read_table(tmp_path / "v.parquet")["true_kind"].to_numpy() == Kind.ACCIDENTAL).sum()
-    print(randoms, account.accidentals)
     assert randoms > 5000 and account.accidentals == pytest.approx(randoms, abs=9 * randoms**0.5)
+
+
+@pytest.mark.slow
+def test_the_map_of_a_body_that_is_longer_than_the_scanner():
+    ring = Scanner(radius_mm=150, length_mm=200, rings=60, crystals_per_ring=280, energy_fwhm_at_511=0.1)
+    options = {"activity_mbq": 10, "seconds": 0.3, "three_photon_fraction": 0.3, "water_cylinder": (40, 400)}
+    scan = simulate_scan(Cylinder(40, 400), ring, **options)
+    ratio = ratio_files(scan, mu_map=scan.mu_map(4), voxel_mm=8, iterations=2, fov_mm=(100, 100, 420))
+    pulls = ((ratio.fraction.data - 0.3) / ratio.sigma.data)[np.isfinite(ratio.fraction.data)]
+    assert len(pulls) > 300 and np.abs(pulls).max() < 6 and 0.3 < pulls.std() < 2

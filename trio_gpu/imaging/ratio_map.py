@@ -55,7 +55,9 @@ class _Scoring:
         self.half_scores = [half.score() for half in self.halves]
         # The curvature's rows sum to the expected score, so with a margin no step overshoots.
         expected = smoothed(np.mean(self.half_scores, axis=0) + self.others_score, grid, _SMOOTH_SIGMA_MM)
-        self._step = (reference > 0) / (1.2 * np.maximum(expected, model.sensitivity(grid)) + np.float32(1e-20))
+        sensitivity = model.sensitivity(grid)
+        is_free = (reference > 0) & (sensitivity > 0)  # nothing would bound a step beyond the scanner's ends
+        self._step = is_free / (1.2 * np.maximum(expected, sensitivity) + np.float32(1e-20))
 
     def _rows(self, term: Term) -> _Rows:
         term = term.within(self._grid)
