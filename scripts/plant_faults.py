@@ -39,7 +39,7 @@ FAULTS = {
     "prescale": Fault("imaging/samples.py", "accidentals, reduced.pair_share)", "accidentals, 1)", "mirrored_map"),
     "edge": Fault("imaging/activity.py", "if not self.body.is_air:", "if False:", "keep_within_the_body"),
     "level": Fault("imaging/model.py", "(7.0, 25.0), 10", "(7.0, 25.0), 0", "level_holds"),
-    "steady weights": Fault("imaging/model.py", "(100 * filled", "(0 * filled", "noise_does_not_enter"),
+    "steady weights": Fault("imaging/model.py", "(events * filled", "(0 * filled", "noise_does_not_enter"),
     "shells": Fault("imaging/cells.py", "_LARGER = 4", "_LARGER = np.nan", "inside_a_lesion"),
     "pairs' noise": Fault("imaging/regions.py", " + by_below @ of_below @ by_below.T", "", "regions_errors_hold"),
     "map's steps": Fault("imaging/ratio_map.py", "_STEPS = (6, 12)", "_STEPS = (1, 1)", "small_sphere"),

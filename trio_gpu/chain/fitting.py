@@ -6,6 +6,7 @@ from typing import Any
 
 from ..coincidences.sorter import Sorter
 from ..fit.solver import Fit
+from ..fit.verdict import despite_coarse_times
 from ..values.account import Account
 from ..values.events import Events
 from ..values.hits import Hits
@@ -42,7 +43,9 @@ class FitChain:
             self._account.pairs += len(pairs)
 
     def _judge(self) -> None:
-        if finding := self._first.verdict(self.fit, self._account.has("coarse-times")):
+        if finding := self._first.verdict(self.fit):
+            if self._account.has("coarse-times"):
+                finding = despite_coarse_times(finding)
             self._account.enter(finding.of(f"{self._where}:") if finding.is_warning else finding)
 
     def push(self, sources: Sequence[Iterable[Any]], ends: bool) -> Iterator[Solved]:

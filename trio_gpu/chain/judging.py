@@ -60,11 +60,11 @@ class FirstTriples:
                 column.append(array[:taken])
             self.room -= taken
 
-    def verdict(self, fit: Fit, has_coarse_times: bool = False) -> Finding | None:
+    def verdict(self, fit: Fit) -> Finding | None:
         if not self._columns:
             return None
         (positions, times, energies, chi2), self._columns = map(Backlog.joined, self._columns), []
-        return verdict(Events(positions, times, energies), chi2, fit, has_coarse_times)
+        return verdict(Events(positions, times, energies), chi2, fit)
 
 
 @dataclass

@@ -4,6 +4,8 @@ Each test asks whether more events fail than sound data could ever make fail, so
 size raises an alarm about once in a million.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import backends
@@ -72,13 +74,12 @@ def _despite_selection(sample: Sample, chi2: np.ndarray, scanner: Scanner, selec
     return causes.despite_background(sample.only(kept), scanner, chi2[kept], selected=True)
 
 
-def _code_of(cause: Finding, method: str, has_coarse_times: bool) -> str:
-    if cause.code == "wrong-times" and has_coarse_times:
-        return "coarse-times"  # the fit has withdrawn those vertices
-    return "poor-fit" if cause.code == _UNUSED_BY.get(method) else cause.code
+def despite_coarse_times(finding: Finding) -> Finding:
+    """Return the verdict where the fit has withdrawn the vertices whose times are too coarse. The rest are sound."""
+    return replace(finding, code="coarse-times") if finding.code == "wrong-times" else finding
 
 
-def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit, has_coarse_times: bool) -> Finding | None:
+def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit) -> Finding | None:
     """Return what is wrong with these triples, under the code of its likeliest cause; or None."""
     if len(events) < _FEWEST_EVENTS:
         return None
@@ -104,4 +105,5 @@ def verdict(events: Events, fitted_chi2: np.ndarray, fit: Fit, has_coarse_times:
         return Finding("routine", f"many triples look like background, which is what the cut is for: {figures}")
     listed = "; ".join(f"({number}) {cause.text}" for number, cause in enumerate(likeliest[:3], 1))
     text = f"the data do not fit the scanner: {figures}. Likeliest causes: {listed}"
-    return Finding(_code_of(likeliest[0], fit.method, has_coarse_times), text, values=likeliest[0].values)
+    code = "poor-fit" if likeliest[0].code == _UNUSED_BY.get(fit.method) else likeliest[0].code
+    return Finding(code, text, values=likeliest[0].values)

@@ -9,7 +9,7 @@ from typing import Any
 from ..backends.settings import DEFAULT_ITERATIONS
 from ..fit.prompts import for_isotope
 from ..fit.solver import Fit
-from ..fit.verdict import verdict
+from ..fit.verdict import despite_coarse_times, verdict
 from ..values.checks import event_arrays, is_table
 from ..values.codes import OF_THE_FIT, Results
 from ..values.errors import InputError, InputWarning
@@ -19,7 +19,7 @@ from ..values.isotopes import as_isotope
 from ..values.scanner import Scanner
 from ..values.scanner_values import DEFAULT_SCANNER, ScannerLike, as_scanner
 from ..values.selection import SelectLike, as_selection
-from ..values.vertices import Status, Vertices
+from ..values.vertices import Vertices
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda _: "..."})()
 
@@ -110,7 +110,9 @@ def reconstruct(
     selection = selection and for_isotope(selection, nuclide, scanner)
     fit = Fit(scanner, method, backend, threads, iterations, min_probability, selection, block_readout=events.raw)
     found = dataclasses.replace(fit.solve(events), isotope=nuclide.name if nuclide else None)
-    judgement = verdict(events, found.chi2, fit, bool((found.status == Status.TIMES_TOO_COARSE).any()))
+    judgement = verdict(events, found.chi2, fit)
+    if judgement and "times_too_coarse" in found.counts():
+        judgement = despite_coarse_times(judgement)
     found = with_findings(found, events, [judgement] if judgement else [], accept)
     warn_of(warnings_in([*(finding for finding in found.findings if finding == judgement), *fit.idle_options()]))
     return found
