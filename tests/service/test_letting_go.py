@@ -86,7 +86,7 @@ def wait_until_idle(service):
     assert any(process.cpu_percent(0.5) < 10 for _ in range(20))
 
 
-@pytest.mark.parametrize("path", [SLOW_IMAGE, SLOW_IMAGE + "&mu_map=air"])
+@pytest.mark.parametrize("path", [SLOW_IMAGE, SLOW_IMAGE + "&mu_map=air&scanner=quadra"])
 @pytest.mark.slow
 def test_abandoned_images_free_the_cpu_and_the_queue(path):
     body = arrow_body(simulate(100_000))
