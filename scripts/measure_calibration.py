@@ -32,6 +32,7 @@ from trio_gpu import (
 )
 from trio_gpu.checks.watch import Watch
 from trio_gpu.simulation import Cylinder, Kind, Point, Sphere
+from trio_gpu.values.codes import KINDS
 from trio_gpu.values.presets import preset
 
 BODY = (80, 150)
@@ -46,13 +47,15 @@ def phantom_scan(scanner: Scanner, mbq: float, seconds: float, **options: Any) -
 
 def mean_error_mm(singles: Any, scanner: Scanner) -> float:
     """Of the clean triples that are kept."""
-    found = reconstruct(singles, scanner=scanner)
+    found = reconstruct(singles, scanner=scanner, accept=[*KINDS])
     true_mm = np.column_stack([found.labels[f"true_{axis}_mm"] for axis in "xyz"])
     return float(np.linalg.norm(found.position_mm - true_mm, axis=1)[found.labels["true_kind"] == Kind.TRUE].mean())
 
 
 def _judged(what: str, singles: Any, scanner: Scanner, mu_map: Any) -> None:
-    ratio = ratio_files(singles, scanner, mu_map=mu_map, fov_mm=(200,) * 3, voxel_mm=8, most_pairs=300_000)
+    ratio = ratio_files(
+        singles, scanner, mu_map=mu_map, fov_mm=(200,) * 3, voxel_mm=8, most_pairs=300_000, accept=[*KINDS]
+    )
     whole = ratio.regions[0]
     print(f"  {what}: mean error {mean_error_mm(singles, scanner):.2f} mm; the fraction over the truth ", end="")
     print(

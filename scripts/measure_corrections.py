@@ -13,6 +13,7 @@ from phantoms import QUADRA, Insert, Phantom
 from scipy import ndimage
 
 from trio_gpu import InputWarning, Scanner, image_files, ratio_files
+from trio_gpu.values.codes import KINDS
 
 COLD, LUNG = Insert((0.5, 0, 0), 0.25, activity=0), Insert((-0.45, 0, 0), 0.35, activity=0.3, density=0.3)
 PHANTOMS = {
@@ -70,7 +71,7 @@ def mistakes(folder: Path) -> None:
     }
     for what, options in wrong.items():
         print(what)
-        _ratio(folder, ENRICHED, 3e7, **options)
+        _ratio(folder, ENRICHED, 3e7, accept=[*KINDS], **options)
 
 
 def _ratio(folder: Path, phantom: Phantom, decays: float, **options: Any) -> None:

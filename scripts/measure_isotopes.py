@@ -12,6 +12,7 @@ from phantoms import QUADRA
 
 from trio_gpu import InputWarning, image_files, ratio_files, reconstruct, reconstruct_files, simulate_scan
 from trio_gpu.simulation import Cylinder, Kind, Point
+from trio_gpu.values.codes import KINDS
 from trio_gpu.values.isotopes import ISOTOPES
 
 BODY = (40, 80)
@@ -30,10 +31,10 @@ def unnamed(scan: Any) -> Any:
     )
 
 
-def fraction_of(scan: Any, mu_map: Any) -> Any:
+def fraction_of(scan: Any, mu_map: Any, isotope: str | None = None) -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        reconstruct_files(scan, path := Path(folder, "v.parquet"), pairs=True, most_pairs=500_000)
-        return ratio_files(path, mu_map=mu_map, fov_mm=(120,) * 3, voxel_mm=6, iterations=4)
+        reconstruct_files(scan, path := Path(folder, "v.parquet"), pairs=True, most_pairs=500_000, isotope=isotope)
+        return ratio_files(path, mu_map=mu_map, fov_mm=(120,) * 3, voxel_mm=6, iterations=4, accept=[*KINDS])
 
 
 def _print_fraction(what: str, ratio: Any) -> None:
@@ -47,7 +48,7 @@ def fractions() -> None:
     for seed, name in enumerate(("Na-22", "Sc-44", "I-124")):
         scan = water_scan(name, 5 / ISOTOPES[name].branching, 4, truth=False, seed=seed)
         _print_fraction(name, fraction_of(scan, scan.mu_map()))
-        _print_fraction(f"{name}, not named", fraction_of(unnamed(scan), scan.mu_map()))
+        _print_fraction(f"{name}, taken for F-18", fraction_of(unnamed(scan), scan.mu_map(), "F-18"))
     scan = water_scan("Na-22", 5, 4, truth=False, lifetime_ps=0, seed=3)
     _print_fraction("Na-22 with no lifetime at all", fraction_of(scan, scan.mu_map()))
 

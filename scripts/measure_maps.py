@@ -15,6 +15,7 @@ from flaws import brain_ring
 from phantoms import QUADRA
 
 from trio_gpu import InputWarning, Scanner, image_files, reconstruct_files
+from trio_gpu.values.codes import KINDS
 from trio_gpu.values.placement import Placement, as_placement
 from trio_gpu.values.presets import preset
 
@@ -69,7 +70,7 @@ def harder() -> None:
 
 
 def _of_map(path: Path, mu_map: Any, **options: Any) -> list[str]:
-    found = image_files(path, mu_map=mu_map, **COARSE | options).account.warnings
+    found = image_files(path, mu_map=mu_map, accept=[*KINDS], **COARSE | options).account.warnings
     return [text for text in found if "mu-map" in text]
 
 

@@ -200,11 +200,19 @@ def transport() -> None:
 def mlem() -> None:
     found = reconstruct(*simulate(50_000, Cylinder(60, 100)).arrays)
     for threads in (1, 2):
-        run = partial(make_image, found, iterations=5, threads=threads)
+        run = partial(make_image, found, fov_mm=(200,) * 3, iterations=5, threads=threads)
         report(f"MLEM event-iterations, 2 mm voxels, threads={threads}", rate(run, 5 * len(found)))
     scan = water_scan(10, 5e6, source=Cylinder(60, 100), water_cylinder=(60, 100), truth=False)
     ticks: list[float] = []
-    image = image_files(scan, photons=2, iterations=4, threads=1, callback=lambda *_: ticks.append(time.perf_counter()))
+    image = image_files(
+        scan,
+        photons=2,
+        fov_mm=(200,) * 3,
+        accept="no-map",
+        iterations=4,
+        threads=1,
+        callback=lambda *_: ticks.append(time.perf_counter()),
+    )
     report("MLEM event-iterations of pairs, threads=1", image.events_used / float(np.median(np.diff(ticks))))
 
 

@@ -13,6 +13,7 @@ from ..physics.body import MATTER_PER_CM
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.progress import checkpoint
+from ..values.threads import core_count, map_in_order
 from . import mlem
 from .activity import Activity
 from .attenuation import survivals
@@ -301,9 +302,11 @@ def matched(model: Model, image: np.ndarray, grid: Grid, events: float) -> tuple
     genuine = _simulated(model, Activity(parts, body), events, seed=2)
     windows = spanning(model.grid.bounds_mm, 0.7 * _WINDOW_SIGMAS_MM[0], 2 * _voxels_for(len(model.sample.events)))
     sigma_mm, is_first = _window_sigma_mm(model), genuine.events.uniform("factor") < 0.5
-    first, second = (
-        _smooth_factor(model, genuine[half].scaled(2), windows, sigma_mm) for half in (is_first, ~is_first)
-    )
+
+    def factor_of(half: np.ndarray) -> np.ndarray:
+        return _smooth_factor(model, genuine[half].scaled(2), windows, sigma_mm)
+
+    first, second = map_in_order(factor_of, [is_first, ~is_first], model.monte_carlo.options.threads or core_count())
     of_first, of_second = (sampled(factor, windows, genuine.origin_mm) for factor in (first, second))
     genuine = genuine.scaled(np.where(is_first, of_second, of_first))
 
