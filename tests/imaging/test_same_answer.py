@@ -168,7 +168,9 @@ def test_geant4_s_scan_on_other_threads_and_another_instruction_set(geant4, monk
     assert abs(best.regions[0].fraction - 416_995 / 1_400_564) < 4 * best.regions[0].sigma
     assert sigmas_apart(best, geant4(backend="native", threads=1)) == 0
     monkeypatch.setitem(backends._known, "native", Native(instruction_sets()[-2:][0]))
-    assert sigmas_apart(best, geant4(backend="native")) < 0.05
+    apart = sigmas_apart(best, geant4(backend="native"))
+    print(f"the maps are {apart:.4f} sigma apart")
+    assert apart < 0.05
 
 
 @pytest.mark.slow
