@@ -100,7 +100,8 @@ def _judge_photopeak(doubles: Groups, scanner: Scanner, response: Response) -> b
     text = f"lies at {centre.value:.0f} keV, where 511 is right"
     response.enter("the photopeak", text, _PEAK_SIGMAS, lambda most: _beyond(centre, ELECTRON_KEV, most * sigma_kev))
     fwhm, stated = peak.sigma.scaled(FWHM_PER_SIGMA / centre.value), sigma_kev * FWHM_PER_SIGMA / ELECTRON_KEV
-    name, text = "the energy resolution", f"is {fwhm.value:.1%} FWHM, where the scanner states {stated:.1%}"
+    name = "the energy resolution"
+    text = f"is {fwhm.value:.1%} FWHM, where the scanner states {stated:.1%}"
     if fwhm.value > stated:
         response.enter(name, text, _ENERGY_WIDTH, lambda most: Measured(fwhm.value - most * stated, fwhm.error))
     else:

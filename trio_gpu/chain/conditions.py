@@ -25,7 +25,8 @@ class Conditions:
         self, scanner: Scanner, options: ReadOptions, metadata: dict[str, Any], no_energies: str, account: Account
     ) -> None:
         self.scanner, self.options, self.metadata, self.no_energies = scanner, options, metadata, no_energies
-        self.account, self._stated_isotope = account, as_isotope(options.isotope or metadata.get("isotope"))
+        self.account = account
+        self._stated_isotope = as_isotope(options.isotope or metadata.get("isotope"))
         self.found_isotope: str | None = None  # by the line of its prompt photons, where none is stated
         self.duration_s: float | None = metadata.get("duration_s")  # as stated
         self.as_measured = False  # a caller who needs what the scanner would report of Geant4's steps sets this

@@ -33,7 +33,7 @@ from ..values.hits import Hits
 from ..values.pairs import ReducedScan
 from ..values.scanner import ELECTRON_KEV
 from ..values.state import Backlog
-from ..values.stored_findings import findings_in
+from ..values.stored_findings import from_entries
 from .conditions import Conditions
 from .photons import PhotonChain
 
@@ -131,7 +131,8 @@ class SinglesJudge:
 
     def _compare_isotope(self, companions: Companions, singles: int) -> None:
         mismatch = isotope_mismatch(companions, self.conditions.isotope, self.conditions.scanner)
-        self._of_isotope, self._prompts_seen_in = mismatch and mismatch.stored(), singles
+        self._of_isotope = mismatch.stored() if mismatch else None
+        self._prompts_seen_in = singles
 
     def _life_window_ps(self, fit: Fit) -> float:
         """As given, or as the head's pairs and triples call for."""
@@ -214,7 +215,7 @@ class SinglesJudge:
         if self._prompts_seen_in < len(head):
             self._compare_isotope(companions_of_pairs(head, self.conditions.scanner), len(head))
         if self._of_isotope:
-            self._enter(*findings_in({"findings": [self._of_isotope]}))
+            self._enter(*from_entries([self._of_isotope]))
 
     def _judge_threshold(self, threshold_kev: float | None) -> None:
         where = self.photons.watch.where

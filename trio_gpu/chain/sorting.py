@@ -10,9 +10,10 @@ from ..coincidences.pieces import Piece, Pieces
 from ..coincidences.sorter import MOST_SINGLES, NO_PAIRS, Sorted, Sorter
 from ..fit.solver import Fit
 from ..fit.verdict import SAMPLE_EVENTS
+from ..values.codes import OF_CALIBRATION
 from ..values.hits import Hits
 from ..values.pairs import ReducedScan
-from ..values.stored_findings import findings_in
+from ..values.stored_findings import from_entries
 from ..values.threads import core_count, map_in_order, slices
 from .fitting import Solved
 from .judging import FirstTriples, SinglesJudge
@@ -20,7 +21,8 @@ from .triples import COARSE_CLOCK, has_coarse_times
 
 _AHEAD = 3  # pieces for each thread, since every other one is only a seam
 _SPOIL_THE_FITS = (
-    *("uncalibrated", "far-from-calibrated", "wrong-energies", "wrong-geometry", "wrong-isotope", "coarse-times"),
+    *OF_CALIBRATION,
+    *("wrong-energies", "wrong-geometry", "wrong-isotope", "coarse-times"),
     *("astray-hits", "trigger", "clock-laps", "clocks-restart", "rows-lost"),
 )
 
@@ -38,7 +40,9 @@ class SorterChain:
         observe: Callable[[Sorted], None],
     ) -> None:
         self.judge, self.photons, self._reduced, self._observe = judge, judge.photons, reduced, observe
-        self._fit_for_isotope, self.fit, self._isotope = fit_for_isotope, fit_for_isotope(), judge.conditions.isotope
+        self._fit_for_isotope = fit_for_isotope
+        self.fit = fit_for_isotope()
+        self._isotope = judge.conditions.isotope
         self._account, self._where = judge.conditions.account, judge.photons.watch.where
         self._pieces, self._first, self._has_coarse_times = Pieces(), FirstTriples(SAMPLE_EVENTS), False
         self._of_fits: list[Any] = []  # the verdict on the first triples, as a stored finding
@@ -93,7 +97,7 @@ class SorterChain:
             account.find("coarse-times", f"{where}: {COARSE_CLOCK}")
         if not account.has(*_SPOIL_THE_FITS):
             self._judge_fits()
-            account.enter(*(finding.of(f"{where}:") for finding in findings_in({"findings": self._of_fits})))
+            account.enter(*(finding.of(f"{where}:") for finding in from_entries(self._of_fits)))
 
     def push(self, sources: Sequence[Iterable[Hits]], ends: bool) -> Iterator[Solved]:
         blocks = self.photons.push(sources, ends)

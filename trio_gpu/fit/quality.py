@@ -74,8 +74,7 @@ def with_crystal_size(scanner: Scanner) -> Scanner:
 
 def fit_chi2(sample: Sample, scanner: Scanner) -> np.ndarray:
     """Return each event's chi2 by TRIO, allowing for the crystals' size."""
-    settings = kernel_settings(with_crystal_size(scanner), DEFAULT_ITERATIONS, sample.lags.dtype)
-    return backends.run(sample.backend, lambda backend: backend.vertices("trio", settings, sample[:3], 1)).chi2
+    return _vertices(sample._replace(method="trio"), with_crystal_size(scanner)).chi2
 
 
 def crystal_share(positions: np.ndarray, scanner: Scanner) -> float:

@@ -38,7 +38,9 @@ def _move_into_matter(places_mm: np.ndarray, streams: Streams, body: Body, blur_
 
 @dataclass(frozen=True, eq=False)
 class Activity:
-    """(z, y, x) volumes of decays, which add up. With a `body`, the decays that are drawn keep within its edge.
+    """Where the decays are, as the sum of (z, y, x) volumes of decays per voxel, each on its own grid.
+
+    With a `body`, the decays that are drawn keep within its edge.
 
     A drawn decay is known by its voxel and its rank in that voxel, and all its random numbers are keyed by those. An
     image that differs by one part in a thousand therefore gives the same decays, but for one in a thousand.

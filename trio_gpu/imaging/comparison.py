@@ -9,6 +9,7 @@ from ..calibration.peaks import Measured, peak_near
 from ..checks.spectrum import EDGES_KEV
 from ..fit.probability import chi2_limit
 from ..values.account import Account
+from ..values.codes import OF_CALIBRATION
 from ..values.rows import spread
 from ..values.scanner import ELECTRON_KEV
 from .activity import Activity
@@ -28,7 +29,7 @@ _MIDDLES_KEV = (EDGES_KEV[1:] + EDGES_KEV[:-1]) / 2
 
 
 def _enter(account: Account, code: str, mismatch: str, cause: str, **values: float) -> None:
-    if account.has("uncalibrated", "far-from-calibrated"):
+    if account.has(*OF_CALIBRATION):
         cause = "The likely cause is that the scanner needs calibrating"
     elif account.has("wrong-isotope"):
         cause = "The likely cause is the isotope, as another warning says"

@@ -10,6 +10,7 @@ from ..backends.projection import footprint_voxels
 from ..physics.body import MATTER_PER_CM
 from ..simulation.truth import averaged
 from ..values.account import Account
+from ..values.codes import MOST_BIAS
 from ..values.errors import InputError
 from ..values.grid import Grid
 from ..values.image import Image
@@ -31,7 +32,6 @@ from .sensitivity import sensitivity
 
 _MARGIN_SIGMAS, _MOST_MARGIN_MM = 3.5, 150.0
 _MODEL_VISITS = 1e10  # about what the physical model costs, as voxel visits
-_MOST_BIAS = 0.03
 _SIMULATED_PER_EVENT = {2: 0.5, 3: 1}  # by photons; pairs have less background
 _FEWEST_FOR_ROUGH_IMAGE = 200
 _PAIRS_PER_TRIPLE, _FEWEST_PAIRS = 30, 300_000  # simulated for a ratio; more would lower its error by under 1%
@@ -46,7 +46,7 @@ def _check_exposure(acquired: Acquired, options: ImageOptions, half_life_s: floa
         account.find("duration-in-doubt", text, "give the time that it covers with --seconds")
     if half_life_s and reduced.clocks_overlap:
         change = reduced.exposure_s(half_life_s) / reduced.exposure_s(half_life_s, one_after_another=True) - 1
-        if abs(change) > _MOST_BIAS:
+        if abs(change) > MOST_BIAS:
             account.find(
                 "clocks-overlap",
                 "the inputs' clocks cover the same times, as when each starts at zero, so the decay between them is "

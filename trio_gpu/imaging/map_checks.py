@@ -11,6 +11,7 @@ from ..physics.body import MATTER_PER_CM, Body, continued, cut_faces
 from ..physics.bore import placing_advice
 from ..physics.mu_map import WATER_PER_CM, typical_per_cm
 from ..values.account import Account
+from ..values.codes import OF_CALIBRATION
 from ..values.errors import InputError
 from ..values.findings import Finding
 from ..values.placement import Placement
@@ -183,7 +184,7 @@ def _suspicions(body: Body, scanner: Scanner) -> Iterator[Finding]:
 def check_map(model: Model, pairs: Model | None, account: Account) -> None:
     """Wrong times also put events outside the body, and the map is then not to blame."""
     body = model.monte_carlo.body
-    if body.mu_map is None or account.has("uncalibrated", "far-from-calibrated"):
+    if body.mu_map is None or account.has(*OF_CALIBRATION):
         return
     if (faults := _faults(pairs, account) if pairs else None) is None:
         text = "without enough pairs, the mu-map is checked only by its values and the activity's outline"

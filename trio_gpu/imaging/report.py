@@ -3,19 +3,19 @@
 import numpy as np
 
 from ..values.account import Account
+from ..values.codes import MOST_BIAS
 from .activity import Activity
 from .model import CROSSTALK, Model
 from .samples import NAMES, bystander_survival, live_fractions
 
 _TISSUE_FRACTION, _PILOT_DECAYS = 0.005, 1_500_000
-_MOST_BIAS = 0.03
 
 
-def _warn_of_two_photon_decays(model: Model, account: Account) -> None:
+def _check_two_photon_decays(model: Model, account: Account) -> None:
     """Without pairs, the number of two-photon decays is unknown, so those that pass cannot be taken off."""
     at_tissue = Activity([(model.activity / _TISSUE_FRACTION, model.grid)])
     passing = model.monte_carlo.events(at_tissue, 2, 3, _PILOT_DECAYS, 0).count(model.grid)
-    if (share := min(passing / model.sample.count(model.grid), 1)) > _MOST_BIAS:
+    if (share := min(passing / model.sample.count(model.grid), 1)) > MOST_BIAS:
         account.find(
             "two-photon-decays",
             f"in this scanner two-photon decays pass the selection: if {_TISSUE_FRACTION:.1%} of decays give three "
@@ -33,7 +33,7 @@ def _check_veto(triples: Model, account: Account) -> None:
         return
     too_many = (1 - reduced.vetoed_singles / reduced.singles) * (1 - bystander_survival(acquired))
     bias = too_many * accidentals.count(triples.grid) / max(triples.genuine_count, 1)
-    if bias > _MOST_BIAS:
+    if bias > MOST_BIAS:
         text = f"release 0.1.0 sorted this scan, and its delayed windows take about {bias:.0%} too much off the triples"
         account.find("no-veto", text, "reconstruct its singles again", bias=bias)
 
@@ -69,4 +69,4 @@ def report(model: Model, account: Account) -> None:
             "that needs singles with no ids, or the .pairs file made from them with this scanner",
         )
     if photons == 3 and acquired.windowed and CROSSTALK[3] not in model.others:
-        _warn_of_two_photon_decays(model, account)
+        _check_two_photon_decays(model, account)

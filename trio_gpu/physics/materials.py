@@ -86,7 +86,8 @@ def _falls_beyond_tables() -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def _element_coefficients(element: int) -> np.ndarray:
-    sections, energies = (xraylib.CS_Compt, xraylib.CS_Rayl, xraylib.CS_Photo), range(_LAST_TABLED_KEV + 1)
+    sections = xraylib.CS_Compt, xraylib.CS_Rayl, xraylib.CS_Photo
+    energies = range(_LAST_TABLED_KEV + 1)
     tabled = np.array([[section(element, float(max(kev, 1))) for kev in energies] for section in sections])
     return np.hstack([tabled[:, :-1], tabled[:, -1:] * _falls_beyond_tables()])
 

@@ -111,7 +111,10 @@ class Acquisition:
         return decays._replace(nuclei=nuclei)
 
     def decays(self, slab: Slab) -> Decays:
-        """Their times, places and kinds come from the slab's own generator, which no backend's result touches."""
+        """Return the slab's decays, with times in ps and (3, n) places in mm.
+
+        Their times, places and kinds come from the slab's own generator, which no backend's result touches.
+        """
         rng = np.random.default_rng([self.seed, slab.number])
         n, of_ring_per_second = slab.decays, 1e6 * self.intrinsic_mbq
         clock = np.cumsum(rng.standard_exponential(n + 1))  # given their number, Poisson times are these, scaled

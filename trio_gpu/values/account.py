@@ -13,7 +13,7 @@ import numpy as np
 from .codes import OF_THE_SCANNER, Results
 from .events import Events
 from .findings import Accept, Finding, accepted_codes, passed, warnings_in
-from .stored_findings import findings_in
+from .stored_findings import findings_in, from_entries
 from .vertices import Vertices
 
 CHI2_EDGES = np.linspace(0, 20, 41)
@@ -60,7 +60,7 @@ class Account:
 
     @_findings.setter
     def _findings(self, stored: list[dict[str, Any]]) -> None:
-        self.findings = list(findings_in({"findings": stored}))
+        self.findings = list(from_entries(stored))
 
     def stored(self) -> dict[str, Any]:
         """Return its fields as JSON can hold them, and its `notes` and `warnings`."""
@@ -98,7 +98,7 @@ class Account:
             self.left_out[reason] += int(rows)
 
     def guard(self, results: Results, accept: Accept = ()) -> None:
-        """From now on, raise `RefusedError` for a finding that would spoil these results, or has already."""
+        """Raise `RefusedError` for any finding that spoils these results, whether it is here already or comes later."""
         self._results, self._accept = self._results | results, self._accept | accepted_codes(accept)
         self.findings[:] = [passed(finding, self._results, self._accept) for finding in self.findings]
 

@@ -4,6 +4,8 @@ from enum import Flag, auto
 from typing import Literal, NamedTuple
 
 Outcome = Literal["corrected", "refused", "harmless"]
+MOST_BIAS = 0.03  # the share by which a fault may move an image or a fraction before it is a finding
+OF_CALIBRATION = ("uncalibrated", "far-from-calibrated")  # the codes that say that a scanner needs calibrating
 
 
 class Results(Flag):

@@ -59,9 +59,14 @@ def _of_entry(entry: Any) -> Finding:
     return Finding(code if code in KINDS else "earlier-warning", text, advice, values, *flags)
 
 
+def from_entries(entries: Iterable[Any]) -> tuple[Finding, ...]:
+    """Return the findings that `Finding.stored` gave these entries for."""
+    return tuple(map(_of_entry, entries))
+
+
 def findings_in(stored: Mapping[str, Any]) -> tuple[Finding, ...]:
     """Return the findings of a file's metadata, or of a stored account."""
     if stored.get("findings"):
-        return tuple(map(_of_entry, stored["findings"]))
+        return from_entries(stored["findings"])
     warnings = stored.get("warnings") or []
     return tuple(_of_sentence(text, text in warnings) for text in stored.get("notes") or warnings)

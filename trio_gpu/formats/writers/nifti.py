@@ -16,11 +16,13 @@ def nifti_bytes(
 ) -> bytes:
     import nibabel  # here, as it takes a quarter of a second
 
-    nifti, stored = nibabel.Nifti1Image(data, affine), as_stored(findings)
+    nifti = nibabel.Nifti1Image(data, affine)
     nifti.set_qform(affine, "scanner")
     nifti.set_sform(affine, "scanner")
     nifti.header.set_xyzt_units("mm")
-    nifti.header["descrip"] = f"trio-gpu {__version__} format 1 {content}" + "; has warnings" * ("warnings" in stored)
+    stored = as_stored(findings)
+    remark = "; has warnings" if "warnings" in stored else ""
+    nifti.header["descrip"] = f"trio-gpu {__version__} format 1 {content}{remark}"
     if stored:
         comment = nibabel.nifti1.Nifti1Extension("comment", json.dumps(stored).encode())
         nifti.header.extensions.append(comment)
